@@ -1,0 +1,60 @@
+"""Learn a graph from signals: exact, batched and differentiable."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._checks import ConvergenceWarning
+    from ._estimators.base import Estimator
+    from ._estimators.glopss import GLOPSS
+    from ._estimators.latent import LatentGraph, LatentLaplacian
+    from ._estimators.neural import NeuralGLOPSS, NeuralGraph
+    from ._estimators.unrolled import UnrolledGLOPSS
+    from ._graph import Graph
+    from ._solve import Solution, solve
+    from ._solvers.admm import ADMMOptions
+    from ._solvers.admm_step import ADMMState
+
+# Names load on first use, so that `glopss --help` does not wait for torch.
+_HOMES = {
+    "GLOPSS": "_estimators.glopss",
+    "ADMMOptions": "_solvers.admm",
+    "ADMMState": "_solvers.admm_step",
+    "ConvergenceWarning": "_checks",
+    "Estimator": "_estimators.base",
+    "Graph": "_graph",
+    "LatentGraph": "_estimators.latent",
+    "LatentLaplacian": "_estimators.latent",
+    "NeuralGLOPSS": "_estimators.neural",
+    "NeuralGraph": "_estimators.neural",
+    "Solution": "_solve",
+    "UnrolledGLOPSS": "_estimators.unrolled",
+    "solve": "_solve",
+}
+
+__all__ = [
+    "GLOPSS",
+    "ADMMOptions",
+    "ADMMState",
+    "ConvergenceWarning",
+    "Estimator",
+    "Graph",
+    "LatentGraph",
+    "LatentLaplacian",
+    "NeuralGLOPSS",
+    "NeuralGraph",
+    "Solution",
+    "UnrolledGLOPSS",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,109 @@
+"""Checks at the boundary, and the errors and warnings that they raise."""
+
+import math
+import warnings
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_ALWAYS_FITS = 2**28  # bytes; below this, asking the system costs more than it can save
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver ran out of iterations. `Graph.converged` says for which graphs."""
+
+
+class NodeError(ValueError):
+    """A fault in the signals of particular nodes, which a caller can word with their names."""
+
+    def __init__(self, problem: str, nodes: Sequence[int] = (), graph: Sequence[int] = ()) -> None:
+        self.problem, self.nodes, self.graph = problem, tuple(nodes), tuple(graph)
+        where = f"graph {graph[0] if len(graph) == 1 else self.graph}: " if graph else ""
+        super().__init__(where + problem.format(*nodes) if nodes else problem)
+
+    def named(self, names: Sequence[str]) -> str:
+        return self.problem.format(*(repr(names[node]) for node in self.nodes))
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in tuple(choices):
+        raise ValueError(f"{name}={value!r} is unknown; use one of {', '.join(map(repr, choices))}")
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """`value` is a finite positive number, or a tensor of them."""
+    if isinstance(value, Tensor):
+        valid = bool((value.isfinite() & (value > 0)).all())
+    else:
+        real = isinstance(value, float | Real)
+        valid = real and math.isfinite(value) and (value > 0 or (or_zero and value == 0))
+    if not valid:
+        least = "zero or more" if or_zero else "above zero"
+        raise ValueError(f"{name}={value!r} is out of range; pass a finite number, {least}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name}={value!r} is out of range; pass a whole number, {least} or more")
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A real floating-point tensor from a tensor, an array or nested lists."""
+    if not isinstance(value, Tensor):
+        if hasattr(value, "columns"):
+            raise TypeError(
+                f"{name} is a table, whose nodes are columns; "
+                "pass glopss_torch.io.read_table(table).x, whose nodes are rows"
+            )
+        # A copy, since torch takes neither read-only nor reversed arrays.
+        value = torch.as_tensor(value.copy() if hasattr(value, "copy") else value, device="cpu")
+    if value.is_complex():
+        raise TypeError(f"{name} is complex; pass its real and imaginary parts side by side")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
+    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+
+
+def as_mask(mask: Any, shape: Sequence[int], device: torch.device) -> Tensor | None:
+    if mask is None:
+        return None
+    mask = torch.as_tensor(mask, device=device)
+    if mask.dtype != torch.bool or mask.shape != tuple(shape):
+        raise ValueError(
+            f"mask is {mask.dtype} of shape {tuple(mask.shape)}; "
+            f"pass booleans of shape {tuple(shape)}, False for padding"
+        )
+    return mask
+
+
+def spare_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    import psutil
+
+    return psutil.virtual_memory().available
+
+
+def check_fits(graphs: int, nodes: int, bytes_per_pair: int, device: torch.device) -> None:
+    """Refuse a dense problem before it exhausts the memory."""
+    needed = graphs * nodes * nodes * bytes_per_pair
+    if needed > _ALWAYS_FITS and needed > (spare := spare_memory(device)):
+        raise MemoryError(
+            f"{graphs} dense graph(s) of {nodes:,} nodes need about {needed / 1e9:,.1f} GB and "
+            f"{spare / 1e9:,.1f} GB is free; use GLOPSS(solver='sparse'), or fewer graphs at once"
+        )
+
+
+def warn_unconverged(converged: Tensor, residual: Tensor, tol: float) -> None:
+    if not converged.all():
+        warnings.warn(
+            f"{int((~converged).sum())} of {converged.numel()} graph(s) did not converge: the "
+            f"residual is {float(residual.max()):.1e} and tol={tol:g}. Raise max_iter or tol, "
+            "or rescale the signals.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,114 @@
+"""Squared distances between nodes' signals.
+
+Where signals have gaps, a pair uses the observations that it has in common, scaled up to the
+full number of observations.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import NodeError
+from ._graph import pair_mask
+from ._signals import Signals
+
+_CANCELLED = 1e-6  # a Gram distance this far below the norms has lost too many digits
+_CHUNK = 2**17  # entries of the differences that are held at once: 1 MB, which stays in cache
+
+NO_OVERLAP = "nodes {} and {} have no observation in common; drop one of them"
+
+
+def squared_distances(signals: Signals) -> Tensor:
+    """`[graphs, nodes, nodes]`, exactly symmetric, zero on the diagonal and on padding."""
+    x, layout, has_gaps = signals
+    pairs = pair_mask(x, layout.mask)
+    centred = centre(x, layout.mask, has_gaps)
+    if has_gaps:
+        z, norms, common = gap_distances(centred, centred)
+        if (apart := (common == 0) & pairs).any():
+            graph, *nodes = apart.nonzero()[0].tolist()
+            raise NodeError(NO_OVERLAP, nodes, layout.locate(graph))
+    else:
+        gram = centred @ centred.mT
+        own = gram.diagonal(dim1=-2, dim2=-1)
+        norms = own[:, :, None] + own[:, None, :]
+        z = norms - 2 * gram
+    z = (z + z.mT) * (pairs / 2)
+    # Duplicates and tight clusters cancel in the Gram formula: take their differences instead.
+    graph, i, j = ((z < _CANCELLED * norms) & pairs).nonzero(as_tuple=True)
+    if len(graph):
+        first = graph * layout.nodes
+        z = z.index_put(
+            (graph, i, j), pair_distances(x.flatten(0, 1), first + i, first + j, has_gaps)
+        )
+    return z
+
+
+def centre(x: Tensor, mask: Tensor | None, has_gaps: bool) -> Tensor:
+    """Subtract each signal's mean over the nodes, which changes no distance."""
+    real = x.detach()
+    if mask is not None:
+        real = real.where(mask[..., None], torch.nan)
+    if mask is None and not has_gaps:
+        return x - real.mean(-2, keepdim=True)
+    return x - real.nanmean(-2, keepdim=True).nan_to_num()
+
+
+def gap_distances(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distances, the sums of squares that they came from, and the observations in common."""
+    in_rows, in_columns = (~rows.isnan()).to(rows), (~columns.isnan()).to(rows)
+    rows, columns = rows.nan_to_num(), columns.nan_to_num()
+    common = in_rows @ in_columns.mT
+    norms = rows.square() @ in_columns.mT + in_rows @ columns.square().mT
+    share = rows.shape[-1] / common.clamp_min(1)
+    return (norms - 2 * rows @ columns.mT) * share, norms * share, common
+
+
+def pair_distances(
+    x: Tensor, i: Tensor, j: Tensor, has_gaps: bool, known: Tensor | None = None
+) -> Tensor:
+    """The distances between rows `i` and `j` of `x`, with memory for the result alone.
+
+    If they are `known` already, this only connects them to `x` for the gradient.
+    """
+    return _PairDistances.apply(x, i, j, has_gaps, known)
+
+
+def _differences(
+    x: Tensor, i: Tensor, j: Tensor, has_gaps: bool
+) -> Iterator[tuple[slice, Tensor, Tensor | float]]:
+    size = max(1, _CHUNK // x.shape[1]) * (1 if x.is_cpu else 128)
+    for start in range(0, len(i), size):
+        part = slice(start, start + size)
+        difference = x.index_select(0, i[part]).sub_(x.index_select(0, j[part]))
+        if has_gaps:
+            yield part, difference.nan_to_num(), x.shape[1] / (~difference.isnan()).sum(1).to(x)
+        else:
+            yield part, difference, 1.0
+
+
+class _PairDistances(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, i: Tensor, j: Tensor, has_gaps: bool, known: Tensor | None) -> Tensor:
+        if known is not None:
+            return known.clone()
+        z = x.new_empty(len(i))
+        for part, difference, share in _differences(x, i, j, has_gaps):
+            z[part] = difference.square_().sum(1) * share
+        return z
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:3])
+        ctx.has_gaps = inputs[3]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None, None]:
+        x, i, j = ctx.saved_tensors
+        grad_x = torch.zeros_like(x)
+        for part, difference, share in _differences(x, i, j, ctx.has_gaps):
+            pull = difference * (2 * grad[part] * share)[:, None]
+            grad_x.index_add_(0, i[part], pull).index_add_(0, j[part], pull, alpha=-1)
+        return grad_x, None, None, None, None

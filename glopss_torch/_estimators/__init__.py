@@ -1,0 +1,1 @@
+"""Modules that turn signals into a graph, one to a file."""

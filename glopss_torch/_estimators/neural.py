@@ -1,0 +1,162 @@
+"""Unrolled iterations with a small network, trained to find true graphs."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from .._checks import check_count
+from .._graph import Graph, Layout
+from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
+from .base import positive
+from .pair_network import NUM_INPUTS, Block, PairSpace, covariance, input_features, misfit
+from .schedule import Schedule
+from .trainable import Trainable, costs, working_dtype
+
+_STEPS_PER_LAYER = 2
+_MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
+_OUTPUTS = 4  # for each pair: the logit, the weight, the distance's correction, and the noise
+
+
+class NeuralGraph(Graph):
+    """The `Graph` of `NeuralGLOPSS`.
+
+    Attributes:
+        probability: `[..., nodes, nodes]`, that each pair is an edge.
+    """
+
+    def __init__(self, *, probability: Tensor, expected: Tensor, **fields: Any) -> None:
+        super().__init__(**fields)
+        self.probability = probability
+        self._expected = expected  # every pair's mean weight, before any is cut; training fits it
+
+
+class NeuralGLOPSS(Trainable):
+    """Find edges with a trained network, and nothing to tune. Use `from_pretrained()`.
+
+    In each layer a permutation-equivariant network corrects the distances, the paper's
+    iterations run on them, and the network scores every pair from the result. The graph keeps
+    the pairs that maximise the expected F-score. Its weights are relative: degrees are near 1.
+
+    Args:
+        num_layers: The number of such layers.
+        channels: The features of each pair.
+        standardize, nan_policy: As in `Estimator`.
+
+    Example:
+        >>> NeuralGLOPSS.from_pretrained()(torch.randn(12, 40)).probability.shape
+        torch.Size([12, 12])
+    """
+
+    _shipped = "neural.pt"
+    _bytes_per_pair = 1500
+
+    def __init__(
+        self,
+        num_layers: int = 6,
+        *,
+        channels: int = 32,
+        standardize: bool = False,
+        nan_policy: str = "raise",
+    ) -> None:
+        super().__init__(standardize=standardize, nan_policy=nan_policy)
+        check_count("num_layers", num_layers)
+        check_count("channels", channels)
+        self.num_layers, self.channels = int(num_layers), int(channels)
+        self.embed = nn.Sequential(
+            nn.Linear(NUM_INPUTS, 2 * channels), nn.SiLU(), nn.Linear(2 * channels, channels)
+        )
+        self.blocks = nn.ModuleList(Block(channels) for _ in range(num_layers))
+        self.heads = nn.ModuleList(nn.Linear(channels, _OUTPUTS) for _ in range(num_layers + 1))
+        self.schedule = Schedule(num_layers * _STEPS_PER_LAYER)
+
+    def reset_parameters(self) -> None:
+        for module in self.modules():
+            if isinstance(module, nn.Linear | nn.LayerNorm | Schedule):
+                module.reset_parameters()
+
+    def _options(self) -> dict[str, Any]:
+        return {"num_layers": self.num_layers, "channels": self.channels}
+
+    def _unroll(
+        self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout
+    ) -> Iterator[Callable[[], Graph]]:
+        dtype = working_dtype(layout)
+        cost = costs(z, mask, None).clamp_max(_MAX_COST)
+        space = PairSpace(cost.to(dtype), mask)
+        cov = covariance(z, space)
+        h = _call(self.embed, input_features(cost, cov, num_signals, space).to(dtype))
+        cost, cov = cost.to(dtype), cov.to(dtype)
+        problem = make_problem(4 * cost, mask)
+        schedule, state = self.schedule(problem), _warm_state(problem)
+
+        logit, edge, expected, correction, noise = self._read(0, h, space)
+        for layer, block in enumerate(self.blocks):
+            problem = problem._replace(half_z=2 * cost * correction)
+            for index in range(layer * _STEPS_PER_LAYER, (layer + 1) * _STEPS_PER_LAYER):
+                state = step(problem, state, schedule[index], "column_sparse")
+            dual = state.degree_dual
+            slack = dual[:, :, None] + dual[:, None] - cost * correction
+            change = misfit(expected, noise, cov, space)
+            views = [4 * state.w, slack, 2 * change, change * math.sqrt(num_signals) / 2]
+            feedback = torch.cat([space.pairs(torch.stack(views, 1).asinh()), logit / 4], -1)
+            h = _call(block, h, edge, feedback, space)
+            before = edge
+            logit, edge, expected, correction, noise = self._read(layer + 1, h, space)
+            yield partial(_graph, edge, before, expected, space, layer + 1, layout)
+
+    def _read(self, layer: int, h: Tensor, space: PairSpace) -> tuple[Tensor, ...]:
+        """Each pair's logit and probability; as matrices, its mean weight and its distance's
+        correction; and each node's noise variance."""
+        logit, weight, correction, noise = _call(self.heads[layer], h).split(1, -1)
+        logit = 15 * (logit / 10 - 0.1).tanh()
+        edge = logit.sigmoid() * space.real
+        both = torch.cat([edge * positive(weight, 4.0), positive(correction / 2, 2.0)], -1)
+        expected, correction = space.matrices(both).unbind(1)
+        noise = space.sum(edge * noise) / (1 + space.sum(edge))
+        return logit, edge, expected, correction, positive(noise[..., 0].T - 1.5, 5.0)
+
+
+def _call(module: nn.Module, first: Tensor, *rest: Any) -> Tensor:
+    """Call `module` in the dtype of the signals, whatever the dtype of its weights."""
+    if next(module.parameters()).dtype == first.dtype:
+        return module(first, *rest)
+    weights = {name: value.to(first.dtype) for name, value in module.named_parameters()}
+    return functional_call(module, weights, (first, *rest))
+
+
+def _warm_state(problem: Problem) -> ADMMState:
+    """Each node solved against its nearest neighbour, which saves the first several iterations."""
+    nearest = problem.half_z.where(problem.pairs > 0, 2 * _MAX_COST).amin(-1) / 2
+    dual = (nearest + (nearest.square() + 16).sqrt()) / 4
+    state = zero_state(problem)
+    return state._replace(
+        u=problem.nodes / dual,
+        degree_dual=problem.nodes * dual,
+        scalar_dual=state.scalar_dual + 0.5,
+    )
+
+
+def _graph(
+    edge: Tensor, before: Tensor, expected: Tensor, space: PairSpace, layers: int, layout: Layout
+) -> NeuralGraph:
+    probability = space.matrices(edge)[:, 0]
+    expected = expected * space.counts / expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
+    with torch.no_grad():
+        # The threshold that maximises the expected F-score is half of that F-score.
+        kept, total = probability > 0, probability.sum((1, 2), keepdim=True)
+        for _ in range(8):
+            hits = (probability * kept).sum((1, 2), keepdim=True)
+            kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(1e-12)
+        residual = (edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)
+    cut = (slice(None), slice(layout.nodes), slice(layout.nodes))
+    iterations = torch.full_like(residual, layers, dtype=torch.long)
+    return NeuralGraph(
+        probability=layout.restore(probability[cut]),
+        expected=layout.restore(expected[cut]),
+        **layout.fields((expected * kept)[cut], residual.isfinite(), iterations, residual),
+    )

@@ -1,0 +1,157 @@
+"""The network inside `NeuralGLOPSS`. It treats all nodes alike, and takes any number of them.
+
+Features are kept for each pair once, as `[pairs, graphs, channels]`.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._graph import node_counts, pair_mask
+
+_RIDGES = (0.01, 0.1, 1.0)  # of the covariance, relative to a typical variance
+_PATH_CHANNELS = 4
+_GROUNDING = 0.02  # added to the Laplacian's diagonal, so that any graph has a covariance
+
+NUM_INPUTS = 10 + 4 * len(_RIDGES)
+NUM_FEEDBACK = 5
+
+
+class PairSpace:
+    """The moves between pairs, nodes and matrices for one batch."""
+
+    def __init__(self, like: Tensor, mask: Tensor | None) -> None:
+        self.size = nodes = like.shape[1]
+        self.i, self.j = torch.triu_indices(nodes, nodes, 1, device=like.device)
+        self.grid = pair_mask(like, mask).to(like)
+        self.nodes = self.grid.amax(-1)
+        self.counts = node_counts(like, mask).clamp_min(2)
+        order = torch.arange(len(self.i), device=like.device)
+        upper = order.new_zeros(nodes, nodes).index_put((self.i, self.j), order)
+        self._place = (upper + upper.T).flatten()
+        self.real = self.pairs(self.grid[:, None])
+
+    def pairs(self, matrices: Tensor) -> Tensor:
+        """From `[graphs, channels, nodes, nodes]`."""
+        return matrices.flatten(2).permute(2, 0, 1).index_select(0, self.i * self.size + self.j)
+
+    def matrices(self, pairs: Tensor) -> Tensor:
+        """To `[graphs, channels, nodes, nodes]`, zero on the diagonal and on padding."""
+        square = pairs.index_select(0, self._place).permute(1, 2, 0)
+        return square.unflatten(2, (self.size, self.size)) * self.grid[:, None]
+
+    def sum(self, pairs: Tensor) -> Tensor:
+        """Over each node's pairs, to `[nodes, graphs, channels]`."""
+        total = pairs.new_zeros(self.size, *pairs.shape[1:])
+        return total.index_add(0, self.i, pairs).index_add(0, self.j, pairs)
+
+    def spread(self, nodes: Tensor) -> Tensor:
+        return nodes.index_select(0, self.i) + nodes.index_select(0, self.j)
+
+
+class Block(nn.Module):
+    """Update each pair from itself, its two nodes, its whole graph, and paths of two edges."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(channels)
+        self.legs = nn.Linear(channels, 2 * _PATH_CHANNELS)
+        self.node = nn.Sequential(
+            nn.Linear(2 * channels + 2, channels), nn.SiLU(), nn.Linear(channels, 2 * channels)
+        )
+        self.expand = nn.Linear(channels + _PATH_CHANNELS + NUM_FEEDBACK, 2 * channels)
+        self.contract = nn.Linear(2 * channels, channels)
+
+    def forward(self, h: Tensor, edge: Tensor, feedback: Tensor, space: PairSpace) -> Tensor:
+        """`edge` is each pair's probability so far. It weights every sum, whatever the size."""
+        normal = self.norm(h)
+        degree = space.sum(edge)
+        local = space.sum(edge * normal) / (1 + degree)
+        both = torch.cat([local, degree.log1p()], -1)
+        whole = (both * space.nodes.T[..., None]).sum(0) / space.counts[:, 0]
+        context = self.node(torch.cat([both, whole.expand_as(both)], -1))
+
+        legs = edge * self.legs(normal) * space.spread(2 + degree).rsqrt()
+        first, second = space.matrices(legs).chunk(2, 1)
+        paths = first @ second
+        inputs = torch.cat([normal, space.pairs(paths + paths.mT), feedback], -1)
+        return h + self.contract(nn.functional.silu(self.expand(inputs) + space.spread(context)))
+
+
+def covariance(z: Tensor, space: PairSpace) -> Tensor:
+    """Of the signals less their mean over the nodes, scaled to a typical variance of 1."""
+    nodes = space.nodes.to(z)
+    centring = torch.diag_embed(nodes) - nodes[:, :, None] * nodes[:, None] / space.counts
+    result = -centring @ z @ centring / 2
+    variances = result.diagonal(dim1=1, dim2=2)
+    floor = 1e-6 * variances.amax(-1, keepdim=True)
+    logs = torch.where(variances + floor > 0, variances + floor, 1.0).log()
+    return result / ((logs * nodes).sum(-1)[:, None, None] / space.counts).exp()
+
+
+def input_features(cost: Tensor, cov: Tensor, num_signals: int, space: PairSpace) -> Tensor:
+    """Distances, correlations and partial correlations. None depends on the signals' scale."""
+    nearest = cost.where(space.grid > 0, torch.inf).amin(-1).where(space.nodes > 0, 0.0)
+    variances = _diagonal(cov) + 1e-3
+    features = [
+        (cost + 0.1).log() - 1,
+        (cost - _both(nearest) / 2).asinh(),
+        (_resistance(cov) / 2).clamp_min(1e-3).log(),
+        2 * _correlation(cov, variances),
+        *_of_nodes(variances.log()),
+        *_of_nodes((nearest + 0.1).log() - 1),
+        torch.full_like(cost, min(10 / math.sqrt(num_signals), 3)),
+        (space.counts.log() - math.log(25)).clamp(-1.5, 1).to(cost).expand_as(cost),
+    ]
+    for ridge in _RIDGES:
+        precision = _centred_inverse(cov, torch.full_like(nearest, ridge), space)
+        strengths = _diagonal(precision).abs() + 1e-6
+        partial = -_correlation(precision, strengths)
+        features += [4 * partial, (partial * math.sqrt(num_signals)).asinh() / 2]
+        features += _of_nodes(strengths.log())
+    return space.pairs(torch.stack(features, 1).clamp(-10, 10))
+
+
+def misfit(weights: Tensor, noise: Tensor, cov: Tensor, space: PairSpace) -> Tensor:
+    """For each pair, how the likelihood of N(0, L⁺ + noise) wants its weight changed.
+
+    This is the logarithm of the ratio of the two terms of the gradient in that weight. It lets
+    the network explain a correlation away by the edges that it already believes in.
+    """
+    green = torch.linalg.inv_ex(torch.diag_embed(weights.sum(-1) + _GROUNDING) - weights).inverse
+    precision = _centred_inverse(green, noise, space)
+    response = green @ precision
+    level = (precision * cov).sum((1, 2), keepdim=True) / (space.counts - 1)
+    observed = _resistance(response @ cov @ response.mT) / level.clamp_min(1e-6)
+    return (_resistance(response @ green).abs() + 1e-5).log() - (observed.abs() + 1e-5).log()
+
+
+def _centred_inverse(matrix: Tensor, ridge: Tensor, space: PairSpace) -> Tensor:
+    """The precision of signals with covariance `matrix` + `ridge`, whatever their common mean."""
+    inverse = torch.linalg.inv_ex(matrix + torch.diag_embed(ridge)).inverse
+    nodes = space.nodes.to(matrix)
+    inverse = inverse * nodes[:, :, None] * nodes[:, None]
+    sums = inverse.sum(-1, keepdim=True)
+    return inverse - sums * sums.mT / sums.sum(1, keepdim=True).clamp_min(1e-12)
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=1, dim2=2)
+
+
+def _both(nodes: Tensor) -> Tensor:
+    return nodes[:, :, None] + nodes[:, None]
+
+
+def _of_nodes(nodes: Tensor) -> list[Tensor]:
+    return [_both(nodes) / 2, ((nodes[:, :, None] - nodes[:, None]).square() + 0.01).sqrt()]
+
+
+def _resistance(matrix: Tensor) -> Tensor:
+    return _both(_diagonal(matrix)) - matrix - matrix.mT
+
+
+def _correlation(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    scale = diagonal.abs().rsqrt()
+    return matrix * scale[:, :, None] * scale[:, None]

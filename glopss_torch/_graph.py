@@ -1,0 +1,229 @@
+"""The result of every estimator and solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    import networkx
+    from torch_geometric.data import Data
+
+_MAX_DENSE_ENTRIES = 20_000**2
+
+
+class EdgeList(NamedTuple):
+    """Sparse weights, each pair once. Node i of graph b is numbered b·nodes + i."""
+
+    source: Tensor
+    target: Tensor
+    weight: Tensor
+    shape: tuple[int, ...]  # [..., nodes]
+
+
+class Graph:
+    """One undirected weighted graph, or a batch of them.
+
+    Args:
+        adjacency: `[..., nodes, nodes]`, symmetric and non-negative, with a zero diagonal.
+        mask: `[..., nodes]`, False for padding. Padding has no edges.
+        converged, iterations, residual: One for each graph. The defaults describe a graph that
+            was given and not solved for: True, 0 and 0.
+
+    Example:
+        >>> graph = Graph(torch.tensor([[0.0, 2.0], [2.0, 0.0]]))
+        >>> graph.edge_index.tolist(), graph.edge_weight.tolist()
+        ([[0, 1], [1, 0]], [2.0, 2.0])
+    """
+
+    def __init__(
+        self,
+        adjacency: Tensor | EdgeList,
+        *,
+        mask: Tensor | None = None,
+        converged: Tensor | None = None,
+        iterations: Tensor | None = None,
+        residual: Tensor | None = None,
+    ) -> None:
+        if isinstance(adjacency, EdgeList):
+            like, shape = adjacency.weight, adjacency.shape
+        else:
+            like, shape = adjacency, tuple(adjacency.shape[:-1])
+        self._weights, self._shape = adjacency, shape
+        self.mask = mask
+        self.residual = like.new_zeros(shape[:-1]) if residual is None else residual
+        self.converged = torch.ones_like(self.residual).bool() if converged is None else converged
+        self.iterations = (
+            torch.zeros_like(self.residual).long() if iterations is None else iterations
+        )
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of unmasked nodes in the whole batch, which `edge_index` counts over."""
+        return math.prod(self._shape) if self.mask is None else int(self.mask.sum())
+
+    @property
+    def adjacency(self) -> Tensor:
+        """The dense weights, `[..., nodes, nodes]`. A sparse result builds them on each request."""
+        if isinstance(self._weights, Tensor):
+            return self._weights
+        source, target, weight, shape = self._weights
+        nodes = shape[-1]
+        if math.prod(shape) * nodes > _MAX_DENSE_ENTRIES:
+            raise MemoryError(
+                f"the adjacency of shape {(*shape, nodes)} has over {_MAX_DENSE_ENTRIES:,} "
+                "entries; use edge_index and edge_weight"
+            )
+        upper = weight.new_zeros(math.prod(shape), nodes)
+        upper = upper.index_put((source, target % nodes), weight).view(*shape, nodes)
+        return upper + upper.mT
+
+    @property
+    def edge_index(self) -> Tensor:
+        """`[2, edges]`, both directions, sorted. A batch is one disjoint union."""
+        return self.edges()[0]
+
+    @property
+    def edge_weight(self) -> Tensor:
+        """`[edges]`, in the order of `edge_index`. It carries the gradient."""
+        return self.edges()[1]
+
+    def edges(self) -> tuple[Tensor, Tensor]:
+        """`edge_index` and `edge_weight` in one pass."""
+        nodes = self._shape[-1]
+        if isinstance(self._weights, Tensor):
+            rows = self._weights.reshape(math.prod(self._shape), nodes)
+            source, column = rows.nonzero(as_tuple=True)
+            index = torch.stack([source, source - source % max(nodes, 1) + column])
+            weight = rows[source, column]
+        else:
+            source, target, weight, _ = self._weights
+            index = torch.stack([torch.cat([source, target]), torch.cat([target, source])])
+            order = (index[0] * nodes + index[1] % nodes).argsort()
+            index, weight = index[:, order], weight.repeat(2)[order]
+        if self.mask is not None:
+            index = (self.mask.flatten().cumsum(0) - 1)[index]
+        return index, weight
+
+    def laplacian(self) -> Tensor:
+        """The dense combinatorial Laplacian, `[..., nodes, nodes]`."""
+        adjacency = self.adjacency
+        return torch.diag_embed(adjacency.sum(-1)) - adjacency
+
+    def to_networkx(self, names: Sequence[Any] | None = None) -> networkx.Graph:
+        """A `networkx.Graph` with a `weight` on each edge, its nodes called `names` or 0, 1, ..."""
+        import networkx
+
+        names = range(self.num_nodes) if names is None else list(names)
+        if not len(set(names)) == len(names) == self.num_nodes:
+            raise ValueError(f"pass {self.num_nodes} distinct names, not {len(set(names))}")
+        index, weight = self.edges()
+        graph = networkx.Graph()
+        graph.add_nodes_from(names)
+        edges = zip(*index.tolist(), weight.tolist(), strict=True)
+        graph.add_weighted_edges_from((names[i], names[j], w) for i, j, w in edges if i < j)
+        return graph
+
+    def to_pyg(self) -> Data:
+        """A PyG `Data` with `edge_index` and `edge_weight`, and `batch` if this is a batch."""
+        from torch_geometric.data import Data
+
+        index, weight = self.edges()
+        data = Data(edge_index=index, edge_weight=weight, num_nodes=self.num_nodes)
+        if len(self._shape) > 1:
+            owner = torch.arange(math.prod(self._shape[:-1]), device=index.device)
+            owner = owner.repeat_interleave(self._shape[-1])
+            data.batch = owner if self.mask is None else owner[self.mask.flatten()]
+        return data
+
+    def unbind(self) -> list[Graph]:
+        """The graphs of a batch one by one, as plain `Graph`s without their padding."""
+        nodes, count = self._shape[-1], math.prod(self._shape[:-1])
+        device = self.residual.device
+        sizes = [nodes] * count if self.mask is None else self.mask.sum(-1).flatten().tolist()
+        index, weight = self.edges()
+        once = index[0] < index[1]
+        index, weight = index[:, once], weight[once]
+        starts = torch.tensor([0, *sizes], device=device).cumsum(0)
+        lengths = torch.searchsorted(index[0].contiguous(), starts).diff().tolist()
+        status = (self.converged.flatten(), self.iterations.flatten(), self.residual.flatten())
+        parts = zip(index.split(lengths, 1), weight.split(lengths), starts, sizes, strict=False)
+        return [
+            Graph(
+                EdgeList(pairs[0] - start, pairs[1] - start, weights, (size,)),
+                converged=converged,
+                iterations=iterations,
+                residual=residual,
+            )
+            for (pairs, weights, start, size), converged, iterations, residual in zip(
+                parts, *status, strict=True
+            )
+        ]
+
+    def __repr__(self) -> str:
+        batch = f"batch={list(self._shape[:-1])}, " if len(self._shape) > 1 else ""
+        return (
+            f"{type(self).__name__}({batch}nodes={self.num_nodes}, "
+            f"edges={self.edge_index.shape[1] // 2}, converged={bool(self.converged.all())})"
+        )
+
+
+class Layout(NamedTuple):
+    """How the caller's input was shaped. Inside, every batch is flat: `[graphs, nodes, ...]`."""
+
+    shape: tuple[int, ...]  # [..., nodes]
+    dtype: torch.dtype
+    mask: Tensor | None  # [graphs, nodes]
+
+    @property
+    def graphs(self) -> int:
+        return math.prod(self.shape[:-1])
+
+    @property
+    def nodes(self) -> int:
+        return self.shape[-1]
+
+    def restore(self, flat: Tensor) -> Tensor:
+        """Give a result the caller's batch shape and floating dtype."""
+        shaped = flat.reshape(self.shape[:-1] + flat.shape[1:])
+        return shaped.to(self.dtype) if flat.is_floating_point() else shaped
+
+    def fields(
+        self, weights: Tensor | EdgeList, converged: Tensor, iterations: Tensor, residual: Tensor
+    ) -> dict[str, Any]:
+        """The arguments of `Graph`, from flat results."""
+        if isinstance(weights, EdgeList):
+            weights = weights._replace(weight=weights.weight.to(self.dtype))
+        return {
+            "adjacency": self.restore(weights) if isinstance(weights, Tensor) else weights,
+            "mask": None if self.mask is None else self.restore(self.mask),
+            "converged": self.restore(converged),
+            "iterations": self.restore(iterations),
+            "residual": self.restore(residual),
+        }
+
+    def locate(self, graph: int) -> tuple[int, ...]:
+        """The caller's index of a graph of the flat batch."""
+        index: tuple[int, ...] = ()
+        for size in reversed(self.shape[:-1]):
+            graph, last = divmod(graph, size)
+            index = (last, *index)
+        return index
+
+
+def node_counts(like: Tensor, mask: Tensor | None) -> Tensor:
+    """The unmasked nodes of each graph, `[graphs, 1, 1]`, for `like` of `[graphs, nodes, ...]`."""
+    if mask is None:
+        return like.new_full((len(like), 1, 1), like.shape[1])
+    return mask.sum(-1).to(like.dtype)[:, None, None]
+
+
+def pair_mask(like: Tensor, mask: Tensor | None) -> Tensor:
+    """True where an edge may stand, `[graphs, nodes, nodes]`: off the diagonal and the padding."""
+    graphs, nodes = like.shape[:2]
+    pairs = ~torch.eye(nodes, dtype=torch.bool, device=like.device).expand(graphs, -1, -1)
+    return pairs if mask is None else pairs & mask[:, None, :] & mask[:, :, None]

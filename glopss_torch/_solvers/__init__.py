@@ -1,0 +1,1 @@
+"""The numerical methods: tensors in, tensors out, on input that is already checked."""

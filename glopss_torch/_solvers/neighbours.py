@@ -1,0 +1,162 @@
+"""Exact neighbour search in tiles, over signals or over a given distance matrix."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._checks import NodeError
+from .._distances import NO_OVERLAP, centre, gap_distances, pair_distances
+
+_TILE = 2**21  # entries; 8 MB in float32, which stays in a CPU's last-level cache
+_MIN_ROWS = 64  # fewer leave the matrix product waiting for memory
+_PAD = 64  # columns come in multiples of this, so that they split evenly into groups
+_COARSE = 0.01  # search a node in float64 if float32 rounding exceeds this share of its radius
+_FAR = 1e30  # stands for infinity where a matrix product would make NaN of it
+
+
+class Metric(ABC):
+    """The squared distances of one graph, never all in memory at once."""
+
+    def __init__(self, source: Tensor) -> None:
+        self.source = source  # what gradients flow to
+        self.nodes = len(source)
+        self._width = -(-self.nodes // _PAD) * _PAD
+        self._all = torch.arange(self.nodes, device=source.device)
+
+    @abstractmethod
+    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
+        """The exact, differentiable distances of the pairs, whose values may be `known`."""
+
+    @abstractmethod
+    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some rows, and lower bounds on their z_ij − cover_i − cover_j for every column j.
+
+        Columns past the last node, and a row's own, are far.
+        """
+
+    def nearest(self, count: int) -> tuple[Tensor, Tensor]:
+        """Each node's `count` neighbours, and a radius within which it has no others."""
+        index = self._all.new_empty(self.nodes, count)
+        radius = self._all.new_empty(self.nodes, dtype=torch.float64)
+        self._search(self._all, index, radius)
+        return index, radius
+
+    def within(self, rows: Tensor, cover: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Every pair (i in `rows`, j) with z_ij < cover_i + cover_j, and perhaps a few more."""
+        for part, tile in self._tiles(rows, cover):
+            groups = tile.view(len(part), _PAD // 4, -1)
+            row, group = (groups.amin(1) < 0).nonzero(as_tuple=True)
+            hit, member = (groups[row, :, group] < 0).nonzero(as_tuple=True)
+            yield part[row[hit]], member * groups.shape[2] + group[hit]
+
+    def _search(self, rows: Tensor, index: Tensor, radius: Tensor) -> None:
+        count = index.shape[1]
+        # `topk` is slow beside `amin`. The smallest entries lie in the groups with the smallest
+        # minima, so two short selections replace one long one.
+        size = min(_PAD, 2 ** max(0, round(math.log2(self._width / count) / 2)))
+        for part, tile in self._tiles(rows, None):
+            groups = tile.view(len(part), size, -1)
+            best = groups.amin(1).topk(count, largest=False, sorted=False).indices
+            members = groups.gather(2, best[:, None].expand(-1, size, -1)).flatten(1)
+            bounds, chosen = members.topk(count, largest=False, sorted=False)
+            index[part] = chosen // count * groups.shape[2] + best.gather(1, chosen % count)
+            radius[part] = bounds.amax(1).double()
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
+        size = max(_MIN_ROWS, (_TILE if rows.is_cpu else 32 * _TILE) // self._width)
+        return rows.split(size) if len(rows) else ()
+
+    def _finish(self, part: Tensor, z: Tensor, cover: Tensor | None) -> Tensor:
+        """A tile from the fresh distances `z` of the rows `part`."""
+        if cover is not None:
+            z.sub_(cover).sub_(cover[part, None])
+        z.scatter_(1, part[:, None], torch.inf)
+        return torch.nn.functional.pad(z, (0, self._width - self.nodes), value=torch.inf)
+
+
+class MatrixMetric(Metric):
+    """Distances that are given, `[nodes, nodes]`."""
+
+    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
+        return self.source[i, j].double()
+
+    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        for part in self._split(rows):
+            yield (
+                part,
+                self._finish(part, self.source.detach().index_select(0, part).double(), cover),
+            )
+
+
+class GappyMetric(Metric):
+    """Distances between the rows of `x`, over the observations that each pair has in common."""
+
+    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
+        return pair_distances(self.source, i, j, True, known)
+
+    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        x = centre(self.source.detach(), None, True)
+        for part in self._split(rows):
+            z, norms, common = gap_distances(x[part], x)
+            if (common == 0).any():
+                row, column = (common == 0).nonzero()[0].tolist()
+                raise NodeError(NO_OVERLAP, [int(part[row]), column])
+            yield part, self._finish(part, z - _rounding(x, x.dtype) * norms, cover)
+
+
+class SignalMetric(Metric):
+    """Distances between the rows of `x`. A tile is one matrix product, in float32 where it can be.
+
+    Rounding is subtracted inside the product, so a tile never overstates a distance.
+    """
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__(x)
+        centred = centre(x.detach(), None, False)
+        self._unit = float(centred.square().sum(1).amax()) or 1.0  # keeps float32 in range
+        self._x = centred / math.sqrt(self._unit)
+        self._norms = self._x.square().sum(1)
+        # TensorFloat-32 and its like round more than the bound allows for.
+        backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
+        reduced = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+        exact = (
+            reduced in ("none", "ieee") if reduced else not torch.backends.cuda.matmul.allow_tf32
+        )
+        self._precise = torch.full_like(self._all, not exact, dtype=torch.bool)
+
+    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
+        return pair_distances(self.source, i, j, False, known)
+
+    def nearest(self, count: int) -> tuple[Tensor, Tensor]:
+        index, radius = super().nearest(count)
+        coarse = 2 * _rounding(self._x, torch.float32) * self._norms > _COARSE * radius
+        again = (coarse & ~self._precise).nonzero().view(-1)
+        self._precise |= coarse
+        self._search(again, index, radius)
+        return index, radius * self._unit
+
+    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        precise = self._precise[rows]
+        for dtype, chosen in ((torch.float32, rows[~precise]), (torch.float64, rows[precise])):
+            if not len(chosen):
+                continue
+            shift = 0 * self._norms if cover is None else cover / self._unit
+            own = self._norms - shift - _rounding(self._x, dtype) * (self._norms + shift.abs())
+            own, one = own.clamp_min(-math.sqrt(_FAR))[:, None], torch.ones_like(own)[:, None]
+            left = torch.cat([-2 * self._x, own, one], 1).to(dtype)
+            right = left.new_zeros(left.shape[1], self._width)
+            right[:, : self.nodes] = torch.cat([self._x, one, own], 1).T
+            right[-1, self.nodes :] = _FAR
+            parts = self._split(chosen)
+            buffer = left.new_empty(len(parts[0]), self._width)
+            for part in parts:
+                tile = torch.mm(left[part], right, out=buffer[: len(part)])
+                yield part, tile.scatter_(1, part[:, None], _FAR)
+
+
+def _rounding(x: Tensor, dtype: torch.dtype) -> float:
+    """A bound on the Gram formula's error, as a share of the two squared norms."""
+    return (x.shape[1] + 6) * torch.finfo(dtype).eps
