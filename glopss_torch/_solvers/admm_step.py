@@ -15,7 +15,7 @@ from .._graph import node_counts, pair_mask
 from .prox import SHRINK
 
 _SAFETY = 0.99  # the steps must stay strictly below their bounds
-_RHO = 0.15
+_RHO = 0.8  # the best fixed ρ is close to this times βλ/√nodes, from 20 to 107 nodes
 
 
 class ADMMState(NamedTuple):
@@ -93,7 +93,7 @@ def automatic_settings(
     if grouped:
         # w and v now move together, and share the scalar constraint.
         tau_w, tau_v = _SAFETY / (2 * (nodes - 1) + 2 * scalar_row), tau_v / 2
-    rho = _RHO * beta * typical_dual(problem, alpha, beta, gamma)
+    rho = _RHO * beta * typical_dual(problem, alpha, beta, gamma) / nodes.sqrt()
     tau_u, tau_k = torch.full_like(nodes, _SAFETY), _SAFETY / (4 * nodes * balance)
     return Settings(tau_w, tau_u, tau_k, tau_v, rho, alpha, beta, gamma)
 

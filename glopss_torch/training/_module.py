@@ -1,0 +1,117 @@
+"""The losses and the optimiser."""
+
+import math
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from .._checks import check_choice, check_positive
+from .._estimators.base import Estimator
+from .._estimators.neural import NeuralGraph
+from .._estimators.trainable import RECORD_KEY, Trainable
+from .._estimators.unrolled import UnrolledGLOPSS
+from .._graph import Graph
+from ..metrics import f_score, relative_error
+from ._optimizer import OrthogonalAdam
+
+_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+_EXACT = 1e-4  # a relative error below this earns nothing more
+
+
+class GraphLearner(LightningModule):
+    """Train `UnrolledGLOPSS` or `NeuralGLOPSS` on batches of `(x, adjacency)`.
+
+    It logs `train_loss`, `val_loss`, `val_error` and `val_f_score`. Its checkpoints can be
+    passed to the estimator's `from_pretrained`.
+
+    Args:
+        estimator: What to train.
+        target: `"optimum"` for a faster solver, or `"truth"` for a better estimator.
+        learning_rate: The peak. It warms up, then falls to zero along a cosine.
+        layer_discount: Each layer's loss counts this times the next one's. At 0, only the last.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        *,
+        target: str = "truth",
+        learning_rate: float = 0.01,
+        layer_discount: float = 0.0,
+    ) -> None:
+        super().__init__()
+        check_choice("target", target, ("optimum", "truth"))
+        check_positive("learning_rate", learning_rate)
+        check_positive("layer_discount", layer_discount, or_zero=True)
+        kind = UnrolledGLOPSS if target == "optimum" else Trainable
+        if not (isinstance(estimator, Trainable) and isinstance(estimator, kind)):
+            raise TypeError(
+                f"{type(estimator).__name__} cannot be trained for target={target!r}; use "
+                "UnrolledGLOPSS for either target, or NeuralGLOPSS for 'truth'"
+            )
+        self.estimator, self.target = estimator, target
+        self.learning_rate, self.layer_discount = learning_rate, layer_discount
+
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Graph:
+        return self.estimator(x, mask)
+
+    def loss(self, graph: Graph, target: Tensor) -> Tensor:
+        """The loss of one layer's graphs, one value for each. Override it to try another."""
+        if self.target == "optimum":
+            return (relative_error(graph, target) + _EXACT).log()
+        if not isinstance(graph, NeuralGraph):
+            return _error_in_shape(graph.adjacency, target).square()
+        is_edge = (target > 0).to(graph.probability)
+        entropy = torch.nn.functional.binary_cross_entropy(
+            graph.probability, is_edge, reduction="none"
+        )
+        per_edge = entropy.sum((-2, -1)) / is_edge.sum((-2, -1)).clamp_min(1)
+        return per_edge + _error_in_shape(graph._expected, target).square()
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
+        x, target = batch[0], self._target(*batch)
+        graphs = self.estimator.layers(x)[::-1] if self.layer_discount else [self(x)]
+        weights = [self.layer_discount**depth for depth in range(len(graphs))]
+        losses = torch.stack([self.loss(graph, target).mean() for graph in graphs])
+        self.log("train_loss", losses[0], prog_bar=True)
+        return (losses * losses.new_tensor(weights)).sum() / sum(weights)
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
+        graph, target = self(batch[0]), self._target(*batch)
+        error = relative_error if self.target == "optimum" else _error_in_shape
+        scores = {
+            "val_loss": self.loss(graph, target).mean(),
+            "val_error": error(graph.adjacency, target).mean(),
+            "val_f_score": f_score(graph, target).mean(),
+        }
+        self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(target))
+
+    def configure_optimizers(self) -> Any:
+        steps = self.trainer.estimated_stepping_batches
+
+        def share(step: int) -> float:
+            if math.isinf(steps) or steps < 1:
+                return 1.0
+            rising = (step + 1) / (_WARM_UP * steps + 1)
+            return min(rising, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
+
+        optimizer = OrthogonalAdam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[RECORD_KEY] = self.estimator._record()
+
+    def _target(self, x: Tensor, adjacency: Tensor) -> Tensor:
+        if self.target == "truth":
+            return adjacency
+        assert isinstance(self.estimator, UnrolledGLOPSS)
+        return self.estimator.optimum(x.detach()).adjacency
+
+
+def _error_in_shape(weights: Tensor, truth: Tensor) -> Tensor:
+    """The relative error once both sum to 1, since signals of any scale give the same graph."""
+    weights, truth = (w / w.sum((-2, -1), keepdim=True).clamp_min(1e-12) for w in (weights, truth))
+    return (weights - truth).norm(dim=(-2, -1)) / truth.norm(dim=(-2, -1)).clamp_min(1e-12)
