@@ -24,7 +24,7 @@ class NodeError(ValueError):
         where = f"graph {graph[0] if len(graph) == 1 else self.graph}: " if graph else ""
         super().__init__(where + problem.format(*nodes) if nodes else problem)
 
-    def named(self, names: Sequence[str]) -> str:
+    def named(self, names: Sequence[object]) -> str:
         return self.problem.format(*(repr(names[node]) for node in self.nodes))
 
 

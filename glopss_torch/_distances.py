@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._checks import NodeError
-from ._graph import pair_mask
+from ._layout import pair_mask
 from ._signals import Signals
 
 _CANCELLED = 1e-6  # a Gram distance this far below the norms has lost too many digits

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +39,9 @@ class Graph:
         >>> graph.edge_index.tolist(), graph.edge_weight.tolist()
         ([[0, 1], [1, 0]], [2.0, 2.0])
     """
+
+    # What each graph has beside its edges, and how many leading axes of each run over nodes.
+    _fields: ClassVar[dict[str, int]] = {"converged": 0, "iterations": 0, "residual": 0}
 
     def __init__(
         self,
@@ -118,9 +121,7 @@ class Graph:
         """A `networkx.Graph` with a `weight` on each edge, its nodes called `names` or 0, 1, ..."""
         import networkx
 
-        names = range(self.num_nodes) if names is None else list(names)
-        if not len(set(names)) == len(names) == self.num_nodes:
-            raise ValueError(f"pass {self.num_nodes} distinct names, not {len(set(names))}")
+        names = self._names(names)
         index, weight = self.edges()
         graph = networkx.Graph()
         graph.add_nodes_from(names)
@@ -141,28 +142,44 @@ class Graph:
         return data
 
     def unbind(self) -> list[Graph]:
-        """The graphs of a batch one by one, as plain `Graph`s without their padding."""
-        nodes, count = self._shape[-1], math.prod(self._shape[:-1])
-        device = self.residual.device
-        sizes = [nodes] * count if self.mask is None else self.mask.sum(-1).flatten().tolist()
-        index, weight = self.edges()
-        once = index[0] < index[1]
-        index, weight = index[:, once], weight[once]
-        starts = torch.tensor([0, *sizes], device=device).cumsum(0)
-        lengths = torch.searchsorted(index[0].contiguous(), starts).diff().tolist()
-        status = (self.converged.flatten(), self.iterations.flatten(), self.residual.flatten())
-        parts = zip(index.split(lengths, 1), weight.split(lengths), starts, sizes, strict=False)
-        return [
-            Graph(
-                EdgeList(pairs[0] - start, pairs[1] - start, weights, (size,)),
-                converged=converged,
-                iterations=iterations,
-                residual=residual,
-            )
-            for (pairs, weights, start, size), converged, iterations, residual in zip(
-                parts, *status, strict=True
-            )
-        ]
+        """The graphs of a batch one by one, without their padding."""
+        count, (index, weight) = math.prod(self._shape[:-1]), self.edges()
+        real = index.new_ones(self._shape, dtype=torch.bool) if self.mask is None else self.mask
+        real = real.reshape(count, self._shape[-1])
+        sizes, once = real.sum(1), index[0] < index[1]
+        index, weight, ends = index[:, once], weight[once], sizes.cumsum(0)
+        lengths = torch.bucketize(index[0], ends, right=True).bincount(minlength=count).tolist()
+        parts = zip(index.split(lengths, 1), weight.split(lengths), sizes.tolist(), strict=False)
+        graphs = []
+        for graph, (pairs, weights, size) in enumerate(parts):
+            source, target = pairs - (ends[graph] - size)
+            fields = {}
+            for name, node_axes in self._fields.items():
+                value = getattr(self, name)
+                value = value.reshape(count, *value.shape[len(self._shape) - 1 :])[graph]
+                for axis in range(node_axes):
+                    value = value.index_select(axis, real[graph].nonzero().view(-1))
+                fields[name] = value
+            graphs.append(self._member(EdgeList(source, target, weights, (size,)), **fields))
+        return graphs
+
+    def _names(self, names: Sequence[Any] | None) -> list[Any]:
+        names = list(range(self.num_nodes) if names is None else names)
+        if not len(set(names)) == len(names) == self.num_nodes:
+            raise ValueError(f"pass {self.num_nodes} distinct names, not {len(set(names))}")
+        return names
+
+    def _network(self, names: Sequence[str] | None) -> networkx.Graph:
+        """What a picture or a GraphML file shows of one graph."""
+        return self.to_networkx(self._labels(names))
+
+    def _labels(self, names: Sequence[str] | None) -> list[str]:
+        if len(self._shape) > 1:
+            raise ValueError("this is a batch of graphs; pass each of graph.unbind()")
+        return self._names([str(name) for name in self._names(names)])
+
+    def _member(self, edges: EdgeList, **fields: Tensor) -> Graph:
+        return type(self)(edges, **fields)
 
     def __repr__(self) -> str:
         batch = f"batch={list(self._shape[:-1])}, " if len(self._shape) > 1 else ""
@@ -170,60 +187,3 @@ class Graph:
             f"{type(self).__name__}({batch}nodes={self.num_nodes}, "
             f"edges={self.edge_index.shape[1] // 2}, converged={bool(self.converged.all())})"
         )
-
-
-class Layout(NamedTuple):
-    """How the caller's input was shaped. Inside, every batch is flat: `[graphs, nodes, ...]`."""
-
-    shape: tuple[int, ...]  # [..., nodes]
-    dtype: torch.dtype
-    mask: Tensor | None  # [graphs, nodes]
-
-    @property
-    def graphs(self) -> int:
-        return math.prod(self.shape[:-1])
-
-    @property
-    def nodes(self) -> int:
-        return self.shape[-1]
-
-    def restore(self, flat: Tensor) -> Tensor:
-        """Give a result the caller's batch shape and floating dtype."""
-        shaped = flat.reshape(self.shape[:-1] + flat.shape[1:])
-        return shaped.to(self.dtype) if flat.is_floating_point() else shaped
-
-    def fields(
-        self, weights: Tensor | EdgeList, converged: Tensor, iterations: Tensor, residual: Tensor
-    ) -> dict[str, Any]:
-        """The arguments of `Graph`, from flat results."""
-        if isinstance(weights, EdgeList):
-            weights = weights._replace(weight=weights.weight.to(self.dtype))
-        return {
-            "adjacency": self.restore(weights) if isinstance(weights, Tensor) else weights,
-            "mask": None if self.mask is None else self.restore(self.mask),
-            "converged": self.restore(converged),
-            "iterations": self.restore(iterations),
-            "residual": self.restore(residual),
-        }
-
-    def locate(self, graph: int) -> tuple[int, ...]:
-        """The caller's index of a graph of the flat batch."""
-        index: tuple[int, ...] = ()
-        for size in reversed(self.shape[:-1]):
-            graph, last = divmod(graph, size)
-            index = (last, *index)
-        return index
-
-
-def node_counts(like: Tensor, mask: Tensor | None) -> Tensor:
-    """The unmasked nodes of each graph, `[graphs, 1, 1]`, for `like` of `[graphs, nodes, ...]`."""
-    if mask is None:
-        return like.new_full((len(like), 1, 1), like.shape[1])
-    return mask.sum(-1).to(like.dtype)[:, None, None]
-
-
-def pair_mask(like: Tensor, mask: Tensor | None) -> Tensor:
-    """True where an edge may stand, `[graphs, nodes, nodes]`: off the diagonal and the padding."""
-    graphs, nodes = like.shape[:2]
-    pairs = ~torch.eye(nodes, dtype=torch.bool, device=like.device).expand(graphs, -1, -1)
-    return pairs if mask is None else pairs & mask[:, None, :] & mask[:, :, None]

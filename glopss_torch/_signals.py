@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._checks import NodeError, as_mask, as_tensor
-from ._graph import Layout
+from ._layout import Layout
 
 _LARGEST = 1e60  # the solvers square squared distances, and that must stay finite in float64
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ._checks import as_mask, as_tensor, check_positive
-from ._graph import Graph, Layout, node_counts, pair_mask
+from ._graph import EdgeList, Graph
 from ._guard import guarded
+from ._layout import Layout, node_counts, pair_mask
 from ._solvers.admm import ADMMOptions, ADMMOutcome
 from ._solvers.admm_step import ADMMState
 from ._solvers.exact import Method, Optimum, Penalties, Source, reduction, solve_penalised
@@ -69,6 +70,9 @@ class Solution(Graph):
             + beta * w.square().sum((1, 2), keepdim=True) / 2
         )
         return self._layout.restore(value.view(-1))
+
+    def _member(self, edges: EdgeList, **fields: Tensor) -> Graph:
+        return Graph(edges, **fields)
 
     def _smoothness(self) -> Tensor:
         w = self.adjacency.reshape(self._z.shape)

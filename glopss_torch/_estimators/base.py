@@ -1,6 +1,7 @@
 """What every estimator has in common."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -30,6 +31,13 @@ class Estimator(nn.Module, ABC):
 
     def reset_parameters(self) -> None:
         """Undo all training."""
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments that decide the result."""
+        return {"standardize": self.standardize, "nan_policy": self.nan_policy}
 
     def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
         return prepare(x, mask, standardize=self.standardize, nan_policy=self.nan_policy)

@@ -1,6 +1,7 @@
 """The paper's problem, solved to tolerance."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -70,7 +71,7 @@ class GLOPSS(Estimator):
             if isinstance(value, Tensor):
                 raise TypeError(f"{name} is a tensor; pass a number and learnable=True")
         if degree is not None and len(self._given) > 1:
-            raise ValueError(f"{self.extra_repr()} conflict; pass degree, or alpha, beta and gamma")
+            raise ValueError(f"{self._given} conflict; pass degree, or alpha, beta and gamma")
         self.degree = degree
         self._raw = degree is None and bool(self._given)
         self.log_penalties = nn.Parameter(torch.zeros(3)) if learnable and self._raw else None
@@ -80,8 +81,9 @@ class GLOPSS(Estimator):
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self._given.items())
+    def _options(self) -> dict[str, Any]:
+        method = {name: value for name, value in vars(self._method).items() if value is not None}
+        return self._given | method | super()._options()
 
     def _estimate(self, signals: Signals) -> Graph:
         x, layout, has_gaps = signals

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
 from .._checks import check_count
-from .._graph import Graph, Layout
+from .._graph import Graph
+from .._layout import Layout
 from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
 from .base import positive
 from .pair_network import NUM_INPUTS, Block, PairSpace, covariance, input_features, misfit
@@ -29,10 +30,15 @@ class NeuralGraph(Graph):
         probability: `[..., nodes, nodes]`, that each pair is an edge.
     """
 
-    def __init__(self, *, probability: Tensor, expected: Tensor, **fields: Any) -> None:
-        super().__init__(**fields)
+    _fields: ClassVar[dict[str, int]] = Graph._fields | {"probability": 2}
+
+    def __init__(
+        self, adjacency: Any, *, probability: Tensor, expected: Tensor | None = None, **fields: Any
+    ) -> None:
+        super().__init__(adjacency, **fields)
         self.probability = probability
-        self._expected = expected  # every pair's mean weight, before any is cut; training fits it
+        # Every pair's mean weight, before any is cut. Training fits it.
+        self._expected = self.adjacency if expected is None else expected
 
 
 class NeuralGLOPSS(Trainable):
@@ -80,7 +86,7 @@ class NeuralGLOPSS(Trainable):
                 module.reset_parameters()
 
     def _options(self) -> dict[str, Any]:
-        return {"num_layers": self.num_layers, "channels": self.channels}
+        return {"num_layers": self.num_layers, "channels": self.channels} | super()._options()
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout

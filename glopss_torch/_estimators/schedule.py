@@ -1,7 +1,7 @@
 """Learnable steps and penalties for the paper's iterations."""
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._solvers.admm_step import Problem, Settings, automatic_settings, count, typical_dual
 from .base import positive

@@ -13,8 +13,9 @@ from torch import Tensor
 from .._checks import check_fits
 from .._distances import squared_distances
 from .._files import load_tensors, replacing
-from .._graph import Graph, Layout, node_counts
+from .._graph import Graph
 from .._guard import guarded
+from .._layout import Layout, node_counts
 from .._signals import Signals
 from .._solvers.degree import closed_form, neighbours_needed, target_degree
 from .._solvers.dense import nearest_distances
@@ -66,11 +67,10 @@ class Trainable(Estimator):
         return estimator.eval()
 
     def _record(self) -> dict[str, Any]:
-        shared = {"standardize": self.standardize, "nan_policy": self.nan_policy}
         return {
             "version": _VERSION,
             "estimator": type(self).__name__,
-            "options": self._options() | shared,
+            "options": self._options(),
             "weights": {name: value.cpu() for name, value in self.state_dict().items()},
         }
 
@@ -89,10 +89,6 @@ class Trainable(Estimator):
             mask = x.new_zeros(len(x), 2, dtype=torch.bool)
         z = squared_distances(signals._replace(layout=layout._replace(mask=mask)))
         return self._unroll(z, mask, x.shape[-1], layout)
-
-    @abstractmethod
-    def _options(self) -> dict[str, Any]:
-        """The constructor's own arguments, as plain values."""
 
     @abstractmethod
     def _unroll(

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count, check_positive
 from .._distances import squared_distances
-from .._graph import Graph, Layout
+from .._graph import Graph
+from .._layout import Layout
 from .._solve import solve
 from .._solvers.admm_step import ADMMState, Problem, graph_residual, make_problem, step, zero_state
 from .._solvers.prox import SHRINK
@@ -79,7 +80,7 @@ class UnrolledGLOPSS(Trainable):
 
     def _options(self) -> dict[str, Any]:
         names = ("num_layers", "degree", "regularizer", "shared", "tol")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | super()._options()
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout

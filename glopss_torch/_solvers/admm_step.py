@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._graph import node_counts, pair_mask
+from .._layout import node_counts, pair_mask
 from .prox import SHRINK
 
 _SAFETY = 0.99  # the steps must stay strictly below their bounds

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._graph import node_counts, pair_mask
+from .._layout import node_counts, pair_mask
 from .implicit import attach, wants_gradient
 from .newton import Outcome, newton
 from .pairs import DENSE

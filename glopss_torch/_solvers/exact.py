@@ -16,7 +16,8 @@ from .._checks import (
     check_positive,
     warn_unconverged,
 )
-from .._graph import EdgeList, Layout
+from .._graph import EdgeList
+from .._layout import Layout
 from .admm import ADMMOptions, ADMMOutcome, admm
 from .dense import DenseProblem, dense_weights
 from .neighbours import Metric

@@ -69,7 +69,9 @@ class SyntheticGraphs(LightningDataModule):
             ("noise", noise, 0),
         ):
             if not least <= low <= high:
-                raise ValueError(f"{name}={[low, high]} is no range; pass [low, high], from {least}")
+                raise ValueError(
+                    f"{name}={[low, high]} is no range; pass [low, high], from {least}"
+                )
         if not all(0 <= share <= 1 for share in (varied, with_hubs, standardized)):
             raise ValueError("varied, with_hubs and standardized are shares; pass 0 to 1")
         check_count("batch_size", batch_size)

@@ -1,0 +1,92 @@
+"""`glopss learn`: one table to one graph."""
+
+import io
+import sys
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+import torch
+
+from .._checks import NodeError
+from .._files import replacing
+from .._graph import Graph
+from ..io import Table, read_table, write_graph
+from ..io._positions import read_positions
+from ..io._write import check_format, write_edge_list
+from . import say
+from .options import check_picture, make_device, make_estimator, table_options
+
+
+def run(options: Namespace) -> int:
+    _check_paths(options)
+    device = make_device(options.device)
+    estimator = make_estimator(options).to(device)
+    with ExitStack() as stack:  # either both files are written, or neither
+        output, picture = (
+            path and stack.enter_context(replacing(path)) for path in (options.output, options.plot)
+        )
+        table = read_table(options.input, **table_options(options))
+        if len(table.names) < 2:
+            raise ValueError(f"{options.input} has one node; check `delimiter` and `nodes_in`")
+        _say_what_was_read(table)
+        positions = options.positions and read_positions(options.positions, table.names)
+        try:
+            with torch.no_grad():
+                graph = estimator(table.x.to(device))
+        except NodeError as error:
+            raise ValueError(f"{options.input}: {error.named(table.names)}") from None
+        say_what_was_found(graph, table.names)
+        if picture:
+            from ..plot import draw_graph
+
+            title = None if options.input == "-" else Path(options.input).name
+            figure = draw_graph(graph, names=table.names, positions=positions, title=title)
+            figure.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=130)
+        if output:
+            write_graph(graph, output, names=table.names, format=options.output.suffix[1:])
+    if not output:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        write_edge_list(graph, table.names, sys.stdout)
+        sys.stdout.flush()
+    return 0
+
+
+def say_what_was_found(graph: Graph, names: list[str]) -> None:
+    nodes, ends = len(names), graph.edge_index[0]
+    status = "converged" if graph.converged else "did not converge"
+    say(
+        f"found {len(ends) // 2:,} edges, mean degree {len(ends) / nodes:.1f}; "
+        f"{status} in {int(graph.iterations)} iterations (residual {float(graph.residual):.0e})"
+    )
+    if alone := sorted(set(range(nodes)) - set(ends.tolist())):
+        some = ", ".join(names[node] for node in alone[:10]) + ", ..." * (len(alone) > 10)
+        say(f"{len(alone)} node(s) have no edge, so an edge list leaves them out: {some}")
+    if (hidden := getattr(graph, "num_hidden", None)) is not None:
+        say(f"found {int(hidden)} hidden node(s)")
+        network = graph._network(names)
+        for node in list(network)[nodes:]:
+            say(f"  {node} touches {', '.join(network[node])}")
+
+
+def _say_what_was_read(table: Table) -> None:
+    nodes, observations = table.x.shape
+    say(f"read {nodes:,} nodes and {observations:,} observations")
+    for note in table.notes:
+        say(note)
+    if table.num_missing:
+        say(f"{table.num_missing:,} missing values: none is filled, each pair uses what it shares")
+
+
+def _check_paths(options: Namespace) -> None:
+    if options.output:
+        check_format(options.output.suffix[1:])
+    if options.plot:
+        check_picture(options.plot)
+    elif options.positions:
+        raise ValueError("`positions` is for the picture; add `plot`")
+    for source in filter(None, (options.input, options.positions, options.checkpoint)):
+        for target in filter(None, (options.output, options.plot)):
+            if target.exists() and Path(source).exists() and target.samefile(source):
+                raise ValueError(f"{target} is an input; write to another file")

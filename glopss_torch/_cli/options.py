@@ -1,0 +1,53 @@
+"""From parsed options to an estimator, a device and the reader's arguments."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import GLOPSS, Estimator, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+
+_TAKES = {
+    "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter"),
+    "unrolled": ("degree", "checkpoint"),
+    "neural": ("checkpoint",),
+    "latent": ("num_hidden", "tol", "max_iter"),
+}
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def make_estimator(options: Namespace) -> Estimator:
+    """The one place that knows the estimators by name."""
+    known = {name for names in _TAKES.values() for name in names}
+    given = {
+        name: value for name, value in vars(options).items() if name in known and value is not None
+    }
+    for name in given:
+        if name not in _TAKES[options.method]:
+            raise ValueError(f"`{name}` does not go with --method {options.method}; leave it out")
+    given |= {"standardize": options.standardize, "nan_policy": "omit"}
+    if options.method in ("glopss", "latent"):
+        return (GLOPSS if options.method == "glopss" else LatentLaplacian)(**given)
+    trained = UnrolledGLOPSS if options.method == "unrolled" else NeuralGLOPSS
+    return trained.from_pretrained(given.pop("checkpoint", None), **given)
+
+
+def make_device(name: str) -> torch.device:
+    try:
+        return torch.ones(1, dtype=torch.float64, device=name).add(1).device
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise ValueError(
+            f"--device {name} is not available here; use cpu, or a CUDA build of torch"
+        ) from None
+
+
+def table_options(options: Namespace) -> dict[str, Any]:
+    names = ("nodes_in", "key", "select", "drop", "header", "decimal")
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
+    return {name: getattr(options, name) for name in names} | {"delimiter": delimiter}
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"cannot draw to {path}; end its name in one of {', '.join(_PICTURES)}")

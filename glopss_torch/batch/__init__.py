@@ -1,0 +1,6 @@
+"""Learn a graph for each of many signal sets, into a folder, resumably."""
+
+from ._run import Report, learn_all
+from ._sources import open_dataset
+
+__all__ = ["Report", "learn_all", "open_dataset"]

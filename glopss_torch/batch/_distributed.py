@@ -1,0 +1,50 @@
+"""Share a job's blocks among processes, by Lightning's distributed prediction."""
+
+import warnings
+
+import torch
+from lightning import LightningModule, Trainer
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from ._run import Job, Report
+
+
+class _Worker(LightningModule):
+    def __init__(self, job: Job, progress: bool) -> None:
+        super().__init__()
+        self.estimator, self.job, self.progress = job.estimator, job, progress
+        self.report = Report()
+
+    def on_predict_start(self) -> None:
+        shown = self.progress and self.trainer.is_global_zero
+        self.bar = tqdm(total=len(self.job.dataset), unit=" graphs", disable=not shown)
+
+    def predict_step(self, block: int, batch_index: int) -> None:
+        # The processes go at about one pace, so the first stands for all.
+        done = self.job.run(int(block), self.device) * self.trainer.world_size
+        self.bar.update(min(done, len(self.job.dataset) - self.bar.n))
+
+    def on_predict_end(self) -> None:
+        reports = [self.job.report] * self.trainer.world_size
+        if len(reports) > 1:
+            torch.distributed.all_gather_object(reports, self.job.report)
+        self.bar.update(len(self.job.dataset) - self.bar.n)
+        self.bar.close()
+        self.report = Report(
+            sum(report.written for report in reports),
+            sum(report.skipped for report in reports),
+            dict(sorted(failure for report in reports for failure in report.failed.items())),
+        )
+
+
+def predict(job: Job, trainer: Trainer, progress: bool) -> Report:
+    launcher = trainer.strategy.launcher
+    if hasattr(launcher, "_start_method"):  # its workers could not hand their reports back
+        raise ValueError("the trainer spawns or forks its processes; use strategy='ddp'")
+    worker = _Worker(job, progress)
+    blocks: DataLoader = DataLoader(range(job.num_blocks), batch_size=1)  # type: ignore[arg-type]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(many workers|predict returned None|LeafSpec)")
+        trainer.predict(worker, blocks, return_predictions=False)
+    return worker.report

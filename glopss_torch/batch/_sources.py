@@ -1,0 +1,182 @@
+"""Datasets that read one signal set at a time from files."""
+
+import shutil
+import tempfile
+import zipfile
+from collections import Counter
+from collections.abc import Callable
+from contextlib import nullcontext
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import quote
+
+import numpy as np
+from torch.utils.data import Dataset
+
+from .._checks import check_count
+from ..io import Table, read_table
+from ..io._binary import check_numeric, load_npy, npy_header, npz_shapes, pick
+from ..io._limits import check_values
+from ..io._read import TABLE_SUFFIXES, reading
+
+
+class Tables(Dataset):
+    """`length` tables, each with a name for its output and the file that it came from."""
+
+    def __init__(
+        self,
+        length: int,
+        load: Callable[[int], Table],
+        origin: Callable[[int], Path],
+        name: Callable[[int], str] | None = None,
+    ) -> None:
+        self.length, self.load, self.origin, self.name = length, load, origin, name or numbered
+        self.description: dict[str, Any] = {}
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Table:
+        return self.load(range(self.length)[index])
+
+
+def numbered(index: int) -> str:
+    return f"{index:06d}"
+
+
+def open_dataset(
+    path: str | PathLike[str],
+    *,
+    window: int | None = None,
+    stride: int | None = None,
+    **options: Any,
+) -> Dataset:
+    """A `Dataset` of `Table`s, which are read only when asked for.
+
+    Args:
+        path: A folder of tables, a stack of them in a .npy or .npz, a .npz of many, or with
+            `window`, one long table.
+        window: The observations in each sliding window.
+        stride: From the start of one window to the next. The default is `window`.
+        options: As in `read_table`.
+    """
+    path = Path(path)
+    path.stat()
+    if window is not None:
+        check_count("window", window)
+        check_count("stride", stride := window if stride is None else stride)
+        tables = _windows(path, window, stride, options)
+    elif stride is not None:
+        raise ValueError("a `stride` is for sliding windows; set `window` too")
+    elif path.is_dir():
+        tables = _folder(path, options)
+    else:
+        with reading(path):
+            tables = _stack(path, options)
+    given = {name: value for name, value in options.items() if value}
+    tables.description = {"input": path.resolve().name, "window": window, "stride": stride, **given}
+    return tables
+
+
+def _folder(path: Path, options: dict[str, Any]) -> Tables:
+    files = sorted(
+        file.name
+        for file in path.iterdir()
+        if file.suffix.lower() in TABLE_SUFFIXES and not file.name.startswith((".", "~$"))
+    )
+    if not files:
+        raise ValueError(f"{path} holds no table; the extensions are {', '.join(TABLE_SUFFIXES)}")
+    stems = [Path(name.removesuffix(".gz")).stem for name in files]
+    counts = Counter(stem.casefold() for stem in stems)
+    return Tables(
+        len(files),
+        lambda index: read_table(path / files[index], **options),
+        lambda index: path / files[index],
+        lambda index: stems[index] if counts[stems[index].casefold()] == 1 else files[index],
+    )
+
+
+def _stack(path: Path, options: dict[str, Any]) -> Tables:
+    if path.suffix.lower() == ".npy":
+        array = _Mapped(path)
+    elif path.suffix.lower() == ".npz":
+        shapes, key = npz_shapes(path), options.get("key")
+        stacks = [name for name, shape in shapes.items() if len(shape) == 3]
+        if key is None and shapes and not stacks:
+            return _members(path, list(shapes), options)
+        # A member may be compressed, so it is unpacked to where it can be read in any order.
+        unpacked = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the dataset)
+        with zipfile.ZipFile(path) as archive:
+            member = archive.getinfo(pick(shapes if key else stacks, key, "arrays") + ".npy")
+            if member.file_size > shutil.disk_usage(tempfile.gettempdir()).free / 2:
+                raise ValueError(
+                    "it is too large to unpack in the temporary folder; save it as .npy"
+                )
+            shutil.copyfileobj(archive.open(member), unpacked)
+        unpacked.seek(0)
+        array = _Mapped(unpacked)
+    else:
+        raise ValueError("it is one table; pass a folder or a stack, or set `window`")
+    if len(array.shape) != 3:
+        raise ValueError(f"it has shape {array.shape}; a stack has three axes, or set `window`")
+    check_values(array.shape[1:])
+    return Tables(array.shape[0], lambda index: read_table(array[index], **options), lambda _: path)
+
+
+def _members(path: Path, keys: list[str], options: dict[str, Any]) -> Tables:
+    archive = zipfile.ZipFile(path)
+
+    def load(index: int) -> Table:
+        with reading(f"{path}, array {keys[index]!r}"):
+            array = load_npy(archive.open(keys[index] + ".npy"))
+        return read_table(array, **options)
+
+    return Tables(len(keys), load, lambda _: path, lambda index: quote(keys[index], safe=" "))
+
+
+def _windows(path: Path, window: int, stride: int, options: dict[str, Any]) -> Tables:
+    if path.suffix.lower() == ".npy":
+        with reading(path):
+            array = _Mapped(path)
+        if len(array.shape) != 2:
+            raise ValueError(f"{path} has shape {array.shape}; windows need one table")
+        axis = int(options.get("nodes_in") == "rows")
+        length = array.shape[axis]
+
+        def cut(part: slice) -> Table:
+            return read_table(array[(slice(None),) * axis + (part,)], **options)
+    else:
+        table = read_table(path, **options)
+        length = table.x.shape[1]
+
+        def cut(part: slice) -> Table:
+            return Table(table.x[:, part], table.names, table.notes)
+
+    if window > length:
+        raise ValueError(f"{path} has {length} observations; use a `window` no longer than that")
+    return Tables(
+        (length - window) // stride + 1,
+        lambda index: cut(slice(index * stride, index * stride + window)),
+        lambda _: path,
+        lambda index: numbered(index * stride),
+    )
+
+
+class _Mapped:
+    """A .npy that is mapped anew for each part, so the parts already read do not stay in memory."""
+
+    def __init__(self, file: Path | IO[bytes]) -> None:
+        self.file = file
+        with file.open("rb") if isinstance(file, Path) else nullcontext(file) as opened:
+            self.shape, fortran, self.dtype = npy_header(opened)
+            self.offset = opened.tell()
+        self.order: Any = "F" if fortran else "C"
+        check_numeric(self.dtype)
+        self._map()  # fails now if the file is cut short
+
+    def __getitem__(self, part: Any) -> np.ndarray:
+        return np.array(self._map()[part])
+
+    def _map(self) -> np.ndarray:
+        return np.memmap(self.file, self.dtype, "r", self.offset, self.shape, self.order)

@@ -1,0 +1,238 @@
+"""From rows of cells to a rectangle of numbers: the title, the header and the decimal mark."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ._cells import SEPARATOR, Row, is_date, is_missing, is_number, is_value, to_numbers
+from ._limits import check_values
+
+_BLOCK = 2**17  # cells converted at once
+_SAMPLE = 200  # rows that decide the width and the header
+_COMMENT = re.compile(rf"[ {SEPARATOR}]*(#(?!N/?A\b)|%|//)")
+
+
+class Grid(NamedTuple):
+    header: list[str] | None
+    values: np.ndarray  # [rows, columns]; NaN for gaps and for text
+    is_text: np.ndarray
+    cell: Callable[[int, int], str]  # as it was written
+    row_numbers: Sequence[int]
+    notes: list[str]
+
+
+def make_grid(rows: list[Row], header: bool | None, decimal: str | None, delimiter: str) -> Grid:
+    comments = {row for row in rows if _COMMENT.match(row.text)}
+    body = [row for row in rows if row not in comments] if comments else rows
+    if not body:
+        raise ValueError("it is empty; pass a table with a column for each node")
+    sample = body[:_SAMPLE]
+    late = sample[len(sample) // 2 :]
+    spans = Counter(row.text.count(SEPARATOR) + 1 for row in late)
+    span = max(spans, key=lambda width: (spans[width], width))
+    width = min(span, max(row.filled for row in late))
+
+    start = _first_row(sample, width)
+    first, below = body[start], [row.cells() for row in sample[start + 1 :]]
+    names = first.cells()
+    if first.filled == width - 1 and _labels_rows(names, below):  # R leaves out this corner
+        names = ["", *names]
+    if header is None:
+        header = is_header(names, below, f"row {first.number}", "`header` or `no_header`")
+    if not header:
+        names = _commented_header(rows, first, width)
+    width = max(width, len(SEPARATOR.join(names).rstrip(SEPARATOR).split(SEPARATOR)))
+    data = body[start + header :]
+    if not data:
+        raise ValueError("it has a header and no data; add a row for each observation")
+    if len(names) < width and header:
+        raise _ragged(first, len(names), width)
+    for row in rows:
+        if (
+            row.number > first.number
+            and row in comments
+            and row.filled >= max(width, 2)
+            and all(map(is_value, row.cells()[1:]))
+        ):
+            raise ValueError(f"row {row.number} is both a comment and data; remove it or its mark")
+
+    check_values((len(data), width))
+    lines = [_fitted(row, width) for row in data]
+    values, is_text, decimal = _convert(lines, width, decimal, delimiter)
+    skipped = len(rows) - len(data) - bool(names)
+    notes = [f"skipped {skipped} row(s) of title or comments"] * bool(skipped)
+    notes += ["read decimal commas"] * (decimal == ",")
+
+    def cell(row: int, column: int) -> str:
+        return lines[row].split(SEPARATOR, column + 1)[column].strip()
+
+    return Grid(names[:width] or None, values, is_text, cell, [row.number for row in data], notes)
+
+
+def is_header(first: list[str], below: list[list[str]], place: str, remedy: str) -> bool:
+    """Whether the cells of `first` name those `below` them, and are no data themselves."""
+    columns = [
+        [row[j] for row in below if j < len(row) and not is_missing(row[j])]
+        for j in range(len(first))
+    ]
+    numeric = [
+        j for j, cells in enumerate(columns) if 2 * sum(map(is_number, cells[:9])) > len(cells[:9])
+    ]
+    words = [j for j in numeric if not is_value(first[j])]
+    numbers = [j for j in numeric if is_number(first[j])]
+    if not numeric:
+        return not all(map(is_value, first))
+    whole = all(re.fullmatch(r"[0-9]+", first[j]) for j in numbers)
+    distinct = len({first[j] for j in numbers}) == len(numbers)
+    if words:  # or else a slip in the first row of data
+        return (
+            len(words) >= len(numbers)
+            or words == [0]
+            or (whole and distinct and _fractional(columns, numbers))
+        )
+    if (
+        columns[0]
+        and 0 not in numeric
+        and (not first[0] or is_date(columns[0][0]) != is_date(first[0]))
+    ):
+        return True
+    if not (whole and distinct and len(numbers) > 1):
+        return False
+    names = [int(first[j]) for j in numbers]
+    counts_up = names[0] <= 1 and names == list(range(names[0], names[0] + len(names)))
+    fractional = _fractional(columns, numbers)
+    sizes = [
+        np.abs(to_numbers(pa.array(columns[j], pa.string()), _mark(columns[j]))[0]) for j in numbers
+    ]
+    apart = all(
+        name > 10 * np.nan_to_num(size).max() for name, size in zip(names, sizes, strict=True)
+    )
+    if (apart and (fractional or len(below) > 2)) or (counts_up and (fractional or len(names) > 4)):
+        return True
+    if (
+        fractional
+        and len(names) > 3
+        and not any(re.fullmatch(r"[0-9]+", cell) for j in numbers for cell in columns[j])
+    ):
+        return True
+    if fractional:
+        raise ValueError(f"{place} may hold numeric names or data; say which with {remedy}")
+    return False
+
+
+def _mark(cells: list[str]) -> str:
+    return "," if any("," in cell and "." not in cell for cell in cells) else "."
+
+
+def _fractional(columns: list[list[str]], chosen: list[int]) -> bool:
+    cells = [cell for j in chosen for cell in columns[j][:20]]
+    return sum(bool(re.search(r"[.,][0-9]", cell)) for cell in cells) > 0.7 * len(cells)
+
+
+def _first_row(rows: list[Row], width: int) -> int:
+    """Where the header or the data begin, below any title."""
+    for index, row in enumerate(rows[:-1]):
+        cells, after = row.cells(), rows[index + 1]
+        if _mostly_values(cells[: row.filled]) and (
+            row.filled >= width or all(map(is_value, cells))
+        ):
+            return index
+        # Of two rows of words, the second is the header unless it repeats itself, as units do.
+        names = after.cells()[: after.filled]
+        is_title = not _mostly_values(names) and len(set(names)) == len(names)
+        if not is_title and (row.filled >= width - 1 > 1 or row.filled == width):
+            return index
+    return len(rows) - 1 if len(rows) > 1 and _mostly_values(rows[-1].cells()) else 0
+
+
+def _mostly_values(cells: list[str]) -> bool:
+    cells = cells[:50]
+    values = sum(is_value(cell) or is_date(cell) for cell in cells)
+    return 2 * values >= len(cells) and any(map(is_number, cells))
+
+
+def _labels_rows(names: list[str], below: list[list[str]]) -> bool:
+    labels = [row[0] for row in below]
+    counted = labels == [str(number + 1) for number in range(len(labels))]
+    short = all(len(names) < len(row) for row in below)
+    return short and not all(map(is_value, names)) and (counted or not any(map(is_value, labels)))
+
+
+def _commented_header(rows: list[Row], first: Row, width: int) -> list[str]:
+    """The names in a comment just above the data, where `numpy.savetxt` puts them."""
+    above = [row for row in rows[:_SAMPLE] if row.number == first.number - 1]
+    if not above or not _COMMENT.match(above[0].text):
+        return []
+    names = above[0].cells()
+    names[0] = names[0].lstrip("#%/ ")
+    names = names[1:] if len(names) > width and not names[0] else names
+    return names if len(names) == len(set(names)) == width else []
+
+
+def _fitted(row: Row, width: int) -> str:
+    cells = row.text.count(SEPARATOR) + 1
+    if cells == width:
+        return row.text
+    if cells < width or row.filled > width:
+        raise _ragged(row, cells if cells < width else row.filled, width)
+    return SEPARATOR.join(row.text.split(SEPARATOR, width)[:width])
+
+
+def _ragged(row: Row, cells: int, width: int) -> ValueError:
+    return ValueError(
+        f"row {row.number} has {cells} cell(s) where the table has {width}, from column "
+        f"{min(cells, width) + 1} on; mend or remove the row, or set `delimiter`"
+    )
+
+
+def _convert(
+    lines: list[str], width: int, decimal: str | None, delimiter: str
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The values, which cells are text, and the decimal mark: the one that reads more cells."""
+    if decimal is not None:
+        return *_parse(lines, width, decimal), decimal
+    if delimiter != ";" and not any("," in line for line in lines):
+        return *_parse(lines, width, "."), "."
+    # A few rows usually settle it. If they do not, the whole table must.
+    for part in (lines[:_SAMPLE], lines):
+        (point, point_text), (comma, comma_text) = (_parse(part, width, mark) for mark in ".,")
+        if point_text.sum() != comma_text.sum():
+            decimal = "." if point_text.sum() < comma_text.sum() else ","
+            return *_parse(lines, width, decimal), decimal
+    differ = np.nan_to_num(point) != np.nan_to_num(comma)
+    if not differ.any() or delimiter == ",":
+        return point, point_text, "."
+    row, column = np.argwhere(differ)[0]
+    cell = lines[row].split(SEPARATOR)[column]
+    if delimiter == ";" and "," in cell:
+        return comma, comma_text, ","
+    if differ[:, differ.any(0)].all() and "." in cell:
+        return point, point_text, "."
+    raise ValueError(
+        f"{cell!r} in column {column + 1} may be a decimal or thousands; set `decimal`"
+    )
+
+
+def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    values, is_text = np.empty((len(lines), width)), np.zeros((len(lines), width), bool)
+    slow, start = np.zeros(width, bool), 0  # columns with text or gaps would slow down the rest
+    while start < len(lines):
+        part = slice(start, start + (max(1, _BLOCK // width) if start else 20))
+        cells = pc.split_pattern(pa.array(lines[part], pa.string()), SEPARATOR).flatten()
+        count = len(lines[part])
+        for columns in (~slow, slow):
+            if columns.any():
+                chosen = cells if columns.all() else cells.filter(np.tile(columns, count))
+                numbers, text = to_numbers(chosen, decimal)
+                where = slice(None) if columns.all() else columns
+                values[part, where], is_text[part, where] = (
+                    numbers.reshape(count, -1),
+                    text.reshape(count, -1),
+                )
+        slow, start = is_text[part].any(0), part.stop
+    return values, is_text

@@ -1,0 +1,27 @@
+"""How large an input may be."""
+
+import math
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+MAX_BYTES = 2 * 10**9  # of text, or of an archive's contents, once decompressed
+MAX_VALUES = 250 * 10**6
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"it holds over {MAX_BYTES:,} bytes; split it, or save it as .npy")
+
+
+def check_values(shape: Sequence[int]) -> None:
+    if math.prod(shape) > MAX_VALUES:
+        sizes = " × ".join(f"{size:,}" for size in shape)
+        raise ValueError(f"it holds {sizes} values, and the limit is {MAX_VALUES:,}; split it")
+
+
+def check_archive(path: Path) -> None:
+    check_bytes(path.stat().st_size)
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            check_bytes(sum(member.file_size for member in archive.infolist()))

@@ -1,0 +1,97 @@
+"""Write one graph in the format of the file's extension."""
+
+import csv
+import re
+from collections.abc import Sequence
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import torch
+
+from .._files import replacing
+from .._graph import Graph
+
+_VERSION = 1
+_FORMULA = re.compile(r"'*([=@\t\r]|[-+](?![0-9.]*$))")  # what a spreadsheet would evaluate
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+def write_graph(
+    graph: Graph,
+    path: str | PathLike[str],
+    *,
+    names: Sequence[str] | None = None,
+    format: str | None = None,
+) -> None:
+    """Write an edge list (.csv, .tsv), .graphml, .npz or .pt, whole or not at all.
+
+    Args:
+        names: One for each node. The default is "0", "1", ...
+        format: Such as `"csv"`, in place of the path's extension.
+    """
+    path = Path(path)
+    check_format(format := format or path.suffix[1:])
+    names = graph._labels(names)
+    with replacing(path) as temporary:
+        _WRITERS[format.lower()](graph, names, temporary)
+
+
+def check_format(format: str) -> None:
+    if format.lower() not in _WRITERS:
+        raise ValueError(f"cannot write a graph as '.{format}'; use one of .{', .'.join(_WRITERS)}")
+
+
+def write_edge_list(graph: Graph, names: list[str], file: TextIO, delimiter: str = ",") -> None:
+    safe = ["'" + name if _FORMULA.match(name) else name for name in names]
+    index, weight = graph.edges()
+    edges = zip(*index.tolist(), weight.tolist(), strict=True)
+    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+    writer.writerow(["source", "target", "weight"])
+    writer.writerows((safe[i], safe[j], f"{w:.9g}") for i, j, w in edges if i < j)
+
+
+def _write_text(graph: Graph, names: list[str], path: Path, delimiter: str) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_edge_list(graph, names, file, delimiter)
+
+
+def _write_graphml(graph: Graph, names: list[str], path: Path) -> None:
+    import networkx
+
+    if unfit := [name for name in names if _NOT_XML.search(name)]:
+        raise ValueError(f"GraphML cannot hold the name {unfit[0]!r}; rename it, or write .npz")
+    network = graph._network(names)
+    network.graph["format_version"] = _VERSION
+    networkx.write_graphml_xml(network, path)
+
+
+def _fields(graph: Graph, names: list[str]) -> dict[str, Any]:
+    graph = graph.unbind()[0]  # drops any padding
+    index, weight = graph.edges()
+    tensors = {"edge_index": index, "edge_weight": weight} | {
+        name: getattr(graph, name) for name in graph._fields
+    }
+    plain = {"format_version": _VERSION, "num_nodes": len(names), "names": names}
+    return plain | {name: value.detach().cpu().clone() for name, value in tensors.items()}
+
+
+def _write_npz(graph: Graph, names: list[str], path: Path) -> None:
+    with path.open("wb") as file:
+        np.savez(file, **{name: np.asarray(value) for name, value in _fields(graph, names).items()})
+
+
+def _write_pt(graph: Graph, names: list[str], path: Path) -> None:
+    with path.open("wb") as file:
+        torch.save(_fields(graph, names), file)
+
+
+_WRITERS = {
+    "csv": partial(_write_text, delimiter=","),
+    "tsv": partial(_write_text, delimiter="\t"),
+    "graphml": _write_graphml,
+    "npz": _write_npz,
+    "pt": _write_pt,
+}
