@@ -16,7 +16,7 @@ data:
   signal_models:
     [laplacian, laplacian, laplacian, laplacian, laplacian, laplacian, heat, temporal,
      unequal_noise, autoregressive]
-  num_nodes: [12, 36]
+  num_nodes: [12, 42]
   num_hidden: [0, 5]
   num_signals: [30, 1500]
   noise: [0.0, 0.75]
@@ -24,7 +24,7 @@ data:
   with_hubs: 0.12
   standardized: 0.25
   batch_size: 12
-  train_batches: 240
+  train_batches: 150
   val_batches: 24
 trainer:
   max_epochs: 20

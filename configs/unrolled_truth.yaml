@@ -5,7 +5,7 @@ seed_everything: 0
 model:
   estimator:
     class_path: glopss_torch.UnrolledGLOPSS
-    init_args: {num_layers: 20}
+    init_args: {num_layers: 20, tol: null}
   target: truth
   learning_rate: 0.03
 data:

@@ -98,12 +98,16 @@ def check_fits(graphs: int, nodes: int, bytes_per_pair: int, device: torch.devic
         )
 
 
-def warn_unconverged(converged: Tensor, residual: Tensor, tol: float) -> None:
+def warn_unconverged(
+    converged: Tensor,
+    residual: Tensor,
+    tol: float,
+    remedy: str = "Raise max_iter or tol, or rescale the signals.",
+) -> None:
     if not converged.all():
         warnings.warn(
             f"{int((~converged).sum())} of {converged.numel()} graph(s) did not converge: the "
-            f"residual is {float(residual.max()):.1e} and tol={tol:g}. Raise max_iter or tol, "
-            "or rescale the signals.",
+            f"residual is {float(residual.max()):.1e} and tol={tol:g}. {remedy}",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -15,7 +15,7 @@ from .._layout import Layout
 from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
 from .base import positive
 from .pair_network import NUM_INPUTS, Block, PairSpace, covariance, input_features, misfit
-from .schedule import Schedule
+from .schedule import Schedule, rough_solution
 from .trainable import Trainable, costs, working_dtype
 
 _STEPS_PER_LAYER = 2
@@ -78,7 +78,7 @@ class NeuralGLOPSS(Trainable):
         )
         self.blocks = nn.ModuleList(Block(channels) for _ in range(num_layers))
         self.heads = nn.ModuleList(nn.Linear(channels, _OUTPUTS) for _ in range(num_layers + 1))
-        self.schedule = Schedule(num_layers * _STEPS_PER_LAYER)
+        self.schedule = Schedule(num_layers * _STEPS_PER_LAYER, trust=0.5)
 
     def reset_parameters(self) -> None:
         for module in self.modules():
@@ -98,7 +98,7 @@ class NeuralGLOPSS(Trainable):
         h = _call(self.embed, input_features(cost, cov, num_signals, space).to(dtype))
         cost, cov = cost.to(dtype), cov.to(dtype)
         problem = make_problem(4 * cost, mask)
-        schedule, state = self.schedule(problem), _warm_state(problem)
+        schedule, state = self.schedule(problem, rough_solution(problem)), _warm_state(problem)
 
         logit, edge, expected, correction, noise = self._read(0, h, space)
         for layer, block in enumerate(self.blocks):

@@ -102,7 +102,7 @@ def input_features(cost: Tensor, cov: Tensor, num_signals: int, space: PairSpace
         *_of_nodes(variances.log()),
         *_of_nodes((nearest + 0.1).log() - 1),
         torch.full_like(cost, min(10 / math.sqrt(num_signals), 3)),
-        (space.counts.log() - math.log(25)).clamp(-1.5, 1).to(cost).expand_as(cost),
+        (space.counts.log() - math.log(25)).clamp(-0.8, 0.55).to(cost).expand_as(cost),
     ]
     for ridge in _RIDGES:
         precision = _centred_inverse(cov, torch.full_like(nearest, ridge), space)

@@ -1,36 +1,92 @@
 """Learnable steps and penalties for the paper's iterations."""
 
-import torch
-from torch import nn
+import math
+from typing import NamedTuple
 
-from .._solvers.admm_step import Problem, Settings, automatic_settings, count, typical_dual
+import torch
+from torch import Tensor, nn
+
+from .._solvers.admm_step import (
+    ADMMState,
+    Problem,
+    Settings,
+    automatic_settings,
+    count,
+    smoothness,
+    zero_state,
+)
+from .._solvers.newton import first_guess
+from .._solvers.pairs import DENSE
 from .base import positive
 
-# The largest logarithm of each factor, in the order of `Settings`. The step on w has the most
-# room: its bound is for the complete graph, and a sparse one allows far more.
-_LIMITS = (4.0, 1.0, 1.0, 1.0, 4.0, 3.0, 3.0, 3.0)
-_USUAL_NODES, _USUAL_DUAL = 25.0, 1.5
+_LIMITS = (2.0, 1.0, 1.0, 1.0, 4.0, 3.0, 3.0, 3.0)  # of each factor's logarithm, as in `Settings`
+_USUAL_DUAL, _USUAL_CROWD, _USUAL_SPREAD = 1.3, 13.0, 0.18
+_FAR = 1e6  # a cost that stands for no pair
+_FEATURES = 5
+_SWEEPS = 4  # of Jacobi's method; Newton's first guess alone is too dense on large graphs
 
 
 class Schedule(nn.Module):
     """For each layer, factors on the automatic settings. Untrained, they are all 1.
 
-    A factor's logarithm is linear in the logarithms of the node count and of the typical λ,
-    which is what lets one set of weights serve every size and kind of signal.
+    Two things let one set of weights serve every size and kind of signal. A factor's logarithm
+    is linear in a few bounded features of a rough solution. And the automatic step
+    on w and ρ, which allow for a node that is joined to all others, move by `trust` to what the
+    busiest node of that solution needs.
     """
 
-    def __init__(self, num_layers: int) -> None:
+    def __init__(self, num_layers: int, trust: float = 0.0) -> None:
         super().__init__()
-        self.log_factors = nn.Parameter(torch.zeros(num_layers, len(Settings._fields), 3))
+        self.log_factors = nn.Parameter(torch.empty(num_layers, len(Settings._fields), _FEATURES))
+        self.trust, self._first_trust = nn.Parameter(torch.empty(())), trust
+        self.reset_parameters()
 
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.log_factors)
+        nn.init.constant_(self.trust, self._first_trust)
 
-    def forward(self, problem: Problem) -> list[Settings]:
+    def forward(self, problem: Problem, rough: "Rough") -> list[Settings]:
         ones = torch.ones_like(problem.balance)
-        automatic = torch.stack(automatic_settings(problem, ones, ones, ones))
-        size, dual = count(problem) / _USUAL_NODES, typical_dual(problem, ones, ones, ones)
-        features = torch.stack([ones, size.log(), (dual / _USUAL_DUAL).log()])
-        limits = ones.new_tensor(_LIMITS)[:, None]
-        factors = positive(self.log_factors.to(ones) @ features, limits)
-        return [Settings(*layer) for layer in automatic * factors]
+        logs, crowd = rough.dual[..., 0].log(), rough.crowd
+        level = logs.sum(1) / count(problem)
+        variance = ((logs - level[:, None]) * problem.nodes).square().sum(1) / count(problem)
+        spread = (variance + 1e-4).sqrt()
+        automatic = automatic_settings(problem, ones, ones, ones)
+        room = (count(problem) / crowd) ** (10 * self.trust.to(ones)).tanh()
+        base = automatic._replace(tau_w=automatic.tau_w * room, rho=automatic.rho * room.sqrt())
+
+        level = 1.5 * ((level - math.log(_USUAL_DUAL)) / 1.5).tanh()
+        others = torch.stack([3 * (spread - _USUAL_SPREAD), (crowd / _USUAL_CROWD).log()]).tanh()
+        features = torch.stack([ones, level, level.square(), *others])
+        factors = positive(self.log_factors.to(ones) @ features, ones.new_tensor(_LIMITS)[:, None])
+        return [Settings(*layer) for layer in torch.stack(base) * factors]
+
+
+class Rough(NamedTuple):
+    """A rough solution, for a few times the work of one iteration."""
+
+    dual: Tensor  # λ, [graphs, nodes, 1]; 1 on padding
+    crowd: Tensor  # a smooth count of the busiest node's neighbours, [graphs]
+
+
+def rough_solution(problem: Problem) -> Rough:
+    cost = (problem.half_z / 2).clamp_max(_FAR).where(problem.pairs > 0, _FAR)
+    real = problem.nodes[..., None] > 0
+    dual = first_guess(DENSE, cost, DENSE.smallest(cost).where(real, 0.0)).where(real, 1.0)
+    for _ in range(_SWEEPS):
+        slack = DENSE.spread(dual) - cost
+        # A pair counts by how its slack compares with an ordinary weight of its lighter node.
+        near = DENSE.degrees((12 * slack * dual.maximum(dual.mT) - 1).sigmoid())
+        shortfall = 1 - dual * DENSE.degrees(slack.relu()) / 2
+        dual = dual * (shortfall * real / (1 + dual.square() * near)).tanh().exp()
+    return Rough(dual, 2 + near.amax((1, 2)))
+
+
+def warm_state(problem: Problem, rough: Rough) -> ADMMState:
+    """The iterate that would be optimal, at α = β = γ = 1, if the rough λ were exact."""
+    dual, state = rough.dual[..., 0], zero_state(problem)
+    w = (DENSE.spread(rough.dual) - problem.half_z / 2).relu() * problem.pairs / 2
+    k = torch.diag_embed(problem.nodes * (-smoothness(problem, w) / (2 * count(problem)))[:, None])
+    return ADMMState(
+        w, problem.nodes / dual, k, state.v, state.scalar_dual + 0.5, problem.nodes * dual
+    )

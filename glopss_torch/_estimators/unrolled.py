@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_positive
+from .._checks import check_choice, check_count, check_positive, warn_unconverged
 from .._distances import squared_distances
 from .._graph import Graph
 from .._layout import Layout
+from .._signals import Signals
 from .._solve import solve
-from .._solvers.admm_step import ADMMState, Problem, graph_residual, make_problem, step, zero_state
+from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
 from .._solvers.prox import SHRINK
-from .schedule import Schedule
+from .schedule import Schedule, rough_solution, warm_state
 from .trainable import Trainable, costs, working_dtype
 
 _Z_PER_COST = 4  # with γ = 1, the cost is z/4
@@ -30,7 +31,11 @@ class UnrolledGLOPSS(Trainable):
         degree: Sets the scale of the distances as in `GLOPSS`, but by the closed form alone.
         regularizer: `"column_sparse"`, or `"low_rank"`, which takes an SVD in every layer.
         shared: One set of values for all layers.
-        tol: `converged` says whether the residual is within this. Nothing stops early or warns.
+        warm_start: Start from a rough solution, not from zero. The shipped weights do, since a
+            far node takes hundreds of iterations to gain its first edge from zero.
+        tol: The `residual` is a proven bound on the relative distance to the optimum, often 20
+            times too cautious. Above `tol`, `converged` is False, and in evaluation mode a
+            warning follows. None suits weights that are trained for the true graph.
         compile_layers: Run each layer through `torch.compile`. The first call is slow.
         standardize, nan_policy: As in `Estimator`.
 
@@ -49,7 +54,8 @@ class UnrolledGLOPSS(Trainable):
         degree: float | None = None,
         regularizer: str = "column_sparse",
         shared: bool = False,
-        tol: float = 0.1,
+        warm_start: bool = False,
+        tol: float | None = 0.5,
         compile_layers: bool = False,
         standardize: bool = False,
         nan_policy: str = "raise",
@@ -57,12 +63,12 @@ class UnrolledGLOPSS(Trainable):
         super().__init__(standardize=standardize, nan_policy=nan_policy)
         check_count("num_layers", num_layers)
         check_choice("regularizer", regularizer, SHRINK)
-        check_positive("tol", tol)
-        if degree is not None:
-            check_positive("degree", degree)
+        for name, value in (("degree", degree), ("tol", tol)):
+            if value is not None:
+                check_positive(name, value)
         self.num_layers, self.regularizer, self.shared = int(num_layers), regularizer, shared
-        self.degree, self.tol = None if degree is None else float(degree), float(tol)
-        self.compile_layers = compile_layers
+        self.degree, self.tol = degree and float(degree), tol and float(tol)
+        self.warm_start, self.compile_layers = warm_start, compile_layers
         self.schedule = Schedule(1 if shared else num_layers)
 
     def reset_parameters(self) -> None:
@@ -79,15 +85,23 @@ class UnrolledGLOPSS(Trainable):
         return solve(self.distances(x, mask), mask)
 
     def _options(self) -> dict[str, Any]:
-        names = ("num_layers", "degree", "regularizer", "shared", "tol")
+        names = ("num_layers", "degree", "regularizer", "shared", "warm_start", "tol")
         return {name: getattr(self, name) for name in names} | super()._options()
+
+    def _estimate(self, signals: Signals) -> Graph:
+        graph = super()._estimate(signals)
+        if not self.training:
+            remedy = "These layers do not suit these signals; use GLOPSS, or train on their like."
+            warn_unconverged(graph.converged, graph.residual, self.tol or torch.inf, remedy)
+        return graph
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout
     ) -> Iterator[Callable[[], Graph]]:
         z = (_Z_PER_COST * costs(z, mask, self.degree)).to(working_dtype(layout))
         problem = make_problem(z, mask)
-        schedule, state = self.schedule(problem), zero_state(problem)
+        schedule = self.schedule(problem, rough := rough_solution(problem))
+        state = warm_state(problem, rough) if self.warm_start else zero_state(problem)
         layer = _compiled_step() if self.compile_layers else step
         for index in range(self.num_layers):
             state = layer(problem, state, schedule[0 if self.shared else index], self.regularizer)
@@ -95,11 +109,20 @@ class UnrolledGLOPSS(Trainable):
 
     def _graph(self, problem: Problem, state: ADMMState, layers: int, layout: Layout) -> Graph:
         with torch.no_grad():
-            ones = torch.ones_like(problem.balance)
-            residual = graph_residual(problem, state, ones, ones, ones)
+            residual = _error_bound(problem, state.w)
         iterations = torch.full_like(residual, layers, dtype=torch.long)
         weights = state.w[:, : layout.nodes, : layout.nodes]
-        return Graph(**layout.fields(weights, residual <= self.tol, iterations, residual))
+        return Graph(
+            **layout.fields(weights, residual < (self.tol or torch.inf), iterations, residual)
+        )
+
+
+def _error_bound(problem: Problem, w: Tensor) -> Tensor:
+    """At least ‖w − optimum‖ / ‖w‖, since the duality gap at λ = 1/degree bounds its square."""
+    dual = problem.nodes / w.sum(-1).clamp_min(1e-12)
+    slack = (dual[:, :, None] + dual[:, None] - problem.half_z / 2) * problem.pairs
+    gap = (w - slack.relu() / 2).square() + w * (-slack).relu()
+    return (gap.sum((1, 2)) / w.square().sum((1, 2)).clamp_min(1e-12)).sqrt()
 
 
 @cache

@@ -1,5 +1,6 @@
 """Run the paper's iterations to a tolerance: options, stopping and the adaptive penalty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -77,8 +78,12 @@ def admm(
     tol: float,
     max_iter: int,
     record: bool = False,
+    watch: Callable[[Tensor, ADMMState], object] | None = None,
 ) -> ADMMOutcome:
-    """Iterate on `z` with α, β and γ of `[graphs]`, dropping each graph when it is done."""
+    """Iterate on `z` with α, β and γ of `[graphs]`, dropping each graph when it is done.
+
+    `watch` is shown which graphs are running, and their state, after every iteration.
+    """
     problem = make_problem(z, mask, normalize=options.normalize and options.steps != "paper")
     settings = _settings(problem, penalties, options, grouped)
     state = zero_state(problem) if options.start is None else _fit(options.start, problem)
@@ -91,6 +96,8 @@ def admm(
     for iteration in range(1, max_iter + 1):
         previous, state = state, step(problem, state, settings, regularizer, grouped)
         residual = _residual(problem, previous, state, settings)
+        if watch is not None:
+            watch(running, state)
         if record or options.adaptive:
             primal, dual = _primal_and_dual(problem, previous, state, settings)
         if record:

@@ -139,7 +139,7 @@ class Quadratic(NamedTuple):
             self.diagonal[columns].rsqrt()
         )
 
-    def covariance(self, free: Tensor) -> Tensor:
+    def inverse(self, free: Tensor) -> Tensor:
         """The inverse of the curvature."""
         return torch.linalg.inv_ex(_ridged(self.curvature(free, free))).inverse
 

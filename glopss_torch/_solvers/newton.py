@@ -60,7 +60,7 @@ def newton(
     nearest = pairs.smallest(cost)
     plain_steps = min(max_iter, _PLAIN_STEPS) if float(nearest.median()) < _STIFF else 0
     working = cost.to(dtype)
-    dual = _start(pairs, working, nearest.to(dtype), _BARRIER) if start is None else start.to(dtype)
+    dual = first_guess(pairs, working, nearest.to(dtype)) if start is None else start.to(dtype)
     outcome = _iterate(pairs, working, dual, _BARRIER, tol, plain_steps)
     if plain_steps == max_iter or float(outcome.residual.amax()) <= tol:
         return outcome
@@ -68,7 +68,7 @@ def newton(
     hard = (~(outcome.residual <= tol)).nonzero().view(-1)
     cost, nearest = cost[hard].double(), nearest[hard].double()
     barrier = _BARRIER * (nearest.amax(-2, keepdim=True) / _STIFF).square().clamp_min(1)
-    dual = _start(pairs, cost, nearest, barrier)
+    dual = first_guess(pairs, cost, nearest, barrier)
     finished = _iterate(pairs, cost, dual, barrier, tol, max_iter - plain_steps)
     finished.iterations.add_(plain_steps)
     outcome = Outcome(*(part.double() if part.is_floating_point() else part for part in outcome))
@@ -76,7 +76,9 @@ def newton(
     return outcome
 
 
-def _start(pairs: Pairs, cost: Tensor, nearest: Tensor, barrier: Tensor | float) -> Tensor:
+def first_guess(
+    pairs: Pairs, cost: Tensor, nearest: Tensor, barrier: Tensor | float = _BARRIER
+) -> Tensor:
     """Solve each node against its nearest neighbours, then again against their first answers."""
     share = barrier / _START_NEIGHBOURS
     dual = (nearest + (nearest.square() + 8 * share).sqrt()) / 4

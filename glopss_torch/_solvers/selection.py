@@ -1,60 +1,108 @@
-"""Decide which edges and which hidden nodes the data support, by BIC."""
+"""Decide which edges and which hidden nodes the data support, by the length of their description."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .likelihood import Fit, Likelihood
+from .description import Prior, describe
+from .likelihood import Fit, Likelihood, Quadratic
 
 _SEARCH_GAIN = 0.05  # while comparing graphs, a deviance is needed to within this
 _SEARCH_STEPS = 30
 _MIN_NEIGHBOURS = 4  # a hidden node with fewer cannot be told from direct edges
-_STARTS = 4
+_STARTS = 2
+_CLEAR = 2.0
+_COMPLETENESS = (0.65, 0.8, 0.92)
+_FINALISTS = 2
+_REDRAWS = 2
+_PATIENCE = 18  # one hidden node may pay only once another's clique is explained too
 _ROUNDS = 20
 
 
 class Network(NamedTuple):
+    """A fitted network, and what it takes to judge a change of it."""
+
     model: Likelihood
     fit: Fit
+    length: float  # of the description of the network, and of the data given the network
+    prior: Prior
+    quadratic: Quadratic
+    free: Tensor  # the parameters that are not zero
+    covariance: Tensor  # of their estimates
 
     @property
     def weights(self) -> Tensor:
         return self.model.weights(self.fit.theta)
 
-    @property
-    def price(self) -> float:
-        """Of one parameter, in deviance."""
-        return math.log(max(self.model.num_signals, 3))
 
-    @property
-    def bic(self) -> float:
-        return self.fit.deviance + self.price * int(self.fit.theta.count_nonzero())
-
-    def refit(self, theta: Tensor, *, grow: bool = False) -> "Network":
-        tol = _SEARCH_GAIN / self.model.num_signals
-        fit = self.model.maximise(theta, grow=grow, tol=tol, max_iter=_SEARCH_STEPS)
-        return Network(self.model, fit)
-
-
-def search(z: Tensor, num_signals: int, num_hidden: int | None, most_hidden: int) -> Network:
+def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelihood, Fit]:
     """Add hidden nodes one at a time: `num_hidden` of them, or as long as they pay."""
     model = Likelihood(z, num_signals, 0)
-    theta = model.pack(_spanning_tree(z) / (z + 1 / num_signals), z.new_zeros(()))
-    full = Network(model, model.evaluate(theta)).refit(theta, grow=True)
-    best = _select(full)
-    for hidden in range(1, 1 + (most_hidden if num_hidden is None else num_hidden)):
+    tree = model.pack(_spanning_tree(z) / (z + 1 / num_signals), z.new_zeros(()))
+    full = _fitted(model, tree, grow=True)
+    if full is None:
+        raise ValueError("the signals' scales are too far apart for a likelihood; standardize them")
+    best = latest = _settle(full, full)
+    for hidden in range(1, 1 + (len(z) // _MIN_NEIGHBOURS if num_hidden is None else num_hidden)):
         model = Likelihood(z, num_signals, hidden)
-        starts = _starts(full, best, model)
-        trials = [_select(Network(model, best.fit).refit(theta)) for theta in starts]
-        if num_hidden is None:
-            trials = [trial for trial in trials if _supported(trial)]
-            trials = [trial for trial in trials if _length(trial) < _length(best)]
-        if not trials:
+        starts = filter(None, (_fitted(model, theta) for theta in _starts(full, latest, model)))
+        trials = [_settle(full, start) for start in sorted(starts, key=_length)[:_FINALISTS]]
+        if not (trials := [trial for trial in trials if num_hidden or _supported(trial)]):
             break
-        best = min(trials, key=_length)
-    return best
+        behind, latest = latest is not best, min(trials, key=_length)
+        if num_hidden or latest.length < best.length:
+            best = latest
+        elif behind or latest.length > best.length + _PATIENCE:
+            break
+    return best.model, best.fit
+
+
+def _length(network: Network) -> float:
+    return network.length
+
+
+def _settle(full: Network, network: Network) -> Network:
+    """Choose the edges for given hidden nodes, also afresh, since single changes get stuck."""
+    network = _select(_prune(network))
+    for _ in range(_REDRAWS):
+        observed, weights = network.model.observed, network.weights
+        direct, error = _unexplained(full, network)
+        typical = (
+            weights[:observed, :observed][weights[:observed, :observed] > 0].quantile(0.6)
+            if weights[:observed, :observed].any()
+            else 0
+        )
+        weights[:observed, :observed] = direct * (direct > typical / 2)
+        fresh = _fitted(network.model, network.model.pack(weights, full.fit.theta[-1]))
+        if not fresh or not (fresh := _select(_prune(fresh))).length < network.length - 1:
+            break
+        network = fresh
+    return network
+
+
+def _unexplained(full: Network, network: Network) -> tuple[Tensor, Tensor]:
+    """The weights of `full` less what the hidden nodes account for, and their standard errors."""
+    observed, weights = full.model.observed, full.weights
+    ties, degrees = network.weights[:observed, observed:], weights.sum(1)
+    # A hidden node with ties a is, to the observed nodes, a clique of weights a·aᵀ / Σa.
+    direct = (weights - (ties / ties.sum(0).clamp_min(1e-300)) @ ties.T).fill_diagonal_(0)
+    return direct, (degrees.outer(degrees) / full.model.num_signals).sqrt()
+
+
+def _fitted(model: Likelihood, theta: Tensor, *, grow: bool = False) -> Network | None:
+    """None if the graph has fallen apart."""
+    tol = _SEARCH_GAIN / model.num_signals
+    fit = model.maximise(theta, grow=grow, tol=tol, max_iter=_SEARCH_STEPS)
+    if fit.deviance == torch.inf:
+        return None
+    quadratic, free = model.quadratic(fit), fit.theta.nonzero().view(-1)
+    unit = (2 / model.num_signals / quadratic.diagonal[free]).sqrt()
+    covariance = quadratic.inverse(free) * unit.outer(unit)
+    if not (covariance.diagonal() > 0).all():
+        return None
+    length, prior = describe(model, fit.theta, fit.theta.index_put((free,), covariance.diagonal()))
+    return Network(model, fit, fit.deviance + length, prior, quadratic, free, covariance)
 
 
 def _spanning_tree(z: Tensor) -> Tensor:
@@ -67,74 +115,70 @@ def _spanning_tree(z: Tensor) -> Tensor:
 
 
 def _select(network: Network) -> Network:
-    """Drop and add edges until neither lowers BIC."""
-    if network.fit.deviance == torch.inf:
-        return network
-    network = _prune(network)
+    """Add edges and prune again, until that no longer shortens the description."""
     for _ in range(_ROUNDS):
-        if (theta := _with_missing_edges(network)) is None:
+        grown = _with_missing_edges(network)
+        if grown is None or not (grown := _prune(grown)).length < network.length - _SEARCH_GAIN:
             break
-        trial = _prune(network.refit(theta))
-        if not trial.bic < network.bic - _SEARCH_GAIN:
-            break
-        network = trial
+        network = grown
     return network
 
 
 def _prune(network: Network) -> Network:
     """Drop the least needed edge, again and again, in the quadratic model; then check by a fit."""
     for _ in range(_ROUNDS):
-        theta, model = network.fit.theta, network.model.quadratic(network.fit)
-        free = theta.nonzero().view(-1)
-        unit = model.diagonal[free].rsqrt()
-        value, covariance = theta[free] / unit, model.covariance(free)
-        limit, path = 2 * network.price / network.model.num_signals, []
+        theta, free, covariance = network.fit.theta, network.free, network.covariance
+        value, prior, path = theta[free], network.prior.select(free), []
         kept = torch.ones_like(free, dtype=torch.bool)
         for _ in range(len(free)):
-            wald = (value * value.abs() / covariance.diagonal()).where(kept, torch.inf)
-            least, drop = (part.item() for part in wald.min(0))
-            if not least < limit:
+            variance = covariance.diagonal()
+            worth = value * value.abs() / variance - prior.price(value, variance)
+            least, drop = worth.where(kept, torch.inf).min(0)
+            if not least < 0:
                 break
-            column = covariance[int(drop)] / covariance[int(drop), int(drop)]
-            value = value - column * value[int(drop)]
-            covariance = covariance.addr(column, covariance[int(drop)], alpha=-1)
-            kept[int(drop)] = False
-            path.append(value * kept)
+            column = covariance[drop] / variance[drop]
+            value = value - column * value[drop]
+            covariance = covariance.addr(column, covariance[drop], alpha=-1)
+            kept[drop] = False
+            path.append(value.relu() * kept)
         while path:
-            trial = network.refit(theta.index_put((free,), path[-1].relu() * unit))
-            if trial.bic < network.bic:
+            trial = _fitted(network.model, theta.index_put((free,), path[-1]))
+            if trial and trial.length < network.length:
+                network = trial
                 break
             path = path[: len(path) // 2]
         if not path:
             break
-        network = trial
     return network
 
 
-def _with_missing_edges(network: Network) -> Tensor | None:
-    """The parameters with a start on each absent one that the score test calls for."""
-    theta, model = network.fit.theta, network.model.quadratic(network.fit)
-    wish = (model.slope * model.diagonal.rsqrt()).masked_fill(theta > 0, 0.0)
-    absent = wish.topk(min(len(wish), 4 * network.model.nodes), largest=False).indices.sort().values
-    free = theta.nonzero().view(-1)
-    shared = model.curvature(absent, free)
-    own = (1 - ((shared @ model.covariance(free)) * shared).sum(1)).clamp_min(1e-3)
-    gain = wish[absent].clamp_max(0).square() / own * network.model.num_signals / 2
-    chosen = absent[gain > network.price]
-    start = 1e-3 * model.diagonal[chosen].rsqrt()
-    return theta.index_put((chosen,), start) if len(chosen) else None
+def _with_missing_edges(network: Network) -> Network | None:
+    """With each absent parameter that the score test calls for. None if there is none."""
+    model, theta, quadratic = network.model, network.fit.theta, network.quadratic
+    wish = (quadratic.slope * quadratic.diagonal.rsqrt()).masked_fill(theta > 0, 0.0)
+    absent = wish.topk(min(len(wish), 4 * model.nodes), largest=False).indices.sort().values
+    shared = quadratic.curvature(absent, network.free)
+    own = (1 - ((shared @ quadratic.inverse(network.free)) * shared).sum(1)).clamp_min(1e-3)
+    curvature = own * quadratic.diagonal[absent]
+    value, variance = (
+        (-quadratic.slope[absent] / curvature).relu(),
+        2 / model.num_signals / curvature,
+    )
+    wanted = value.square() / variance > network.prior.select(absent).price(value, variance)
+    wanted &= (theta[absent] == 0) & (value > 0)
+    if not wanted.any():
+        return None
+    return _fitted(model, theta.index_put((absent[wanted],), 1e-3 * value[wanted]))
 
 
 def _starts(full: Network, best: Network, model: Likelihood) -> list[Tensor]:
     """Parameters in which a new hidden node takes the place of a clique."""
     observed, weights = model.observed, best.weights
-    ties = weights[:observed, observed:]
-    # A hidden node with ties a is, to the observed nodes, a clique of weights a·aᵀ / Σa.
-    direct = (full.weights - (ties / ties.sum(0).clamp_min(1e-300)) @ ties.T).fill_diagonal_(0)
-    degrees = full.weights.sum(1)
-    error = (degrees.outer(degrees) / model.num_signals).sqrt()
+    direct, error = _unexplained(full, best)
     starts = []
-    for members in _cliques((direct / error).clamp(-1, 3).sub(1.25).fill_diagonal_(0)):
+    evidence = (direct / error / _CLEAR).clamp(0, 1)
+    found = [_cliques((evidence - share).fill_diagonal_(0)) for share in _COMPLETENESS]
+    for members in torch.cat(found).unique(dim=0):
         inside = members.outer(members).fill_diagonal_(False)
         level = direct[inside].relu().quantile(0.35).clamp_min(error[inside].median())
         rest = (direct - level).where(direct - level > 2 * error, 0.0)
@@ -172,7 +216,3 @@ def _cliques(evidence: Tensor) -> Tensor:
 def _supported(network: Network) -> bool:
     ties = network.weights[network.model.observed :]
     return bool((ties.count_nonzero(1) >= _MIN_NEIGHBOURS).all())
-
-
-def _length(network: Network) -> float:
-    return network.bic

@@ -17,7 +17,7 @@ from ..metrics import f_score, relative_error
 from ._optimizer import OrthogonalAdam
 
 _WARM_UP = 0.03  # the share of the steps over which the learning rate rises
-_EXACT = 1e-4  # a relative error below this earns nothing more
+_EXACT = 1e-3  # errors well below this earn little more, so training attends to the hard graphs
 
 
 class GraphLearner(LightningModule):
@@ -79,7 +79,8 @@ class GraphLearner(LightningModule):
         return (losses * losses.new_tensor(weights)).sum() / sum(weights)
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
-        graph, target = self(batch[0]), self._target(*batch)
+        # Not `forward`, which would warn of what the scores say anyway.
+        graph, target = self.estimator.layers(batch[0])[-1], self._target(*batch)
         error = relative_error if self.target == "optimum" else _error_in_shape
         scores = {
             "val_loss": self.loss(graph, target).mean(),

@@ -1,0 +1,1 @@
+"""Studies, benchmarks and examples. Run `python -m experiments --help`."""

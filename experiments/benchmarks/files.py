@@ -1,0 +1,42 @@
+"""Reading a large table, and `glopss batch`, each at two sizes."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from glopss_torch._cli import main
+from glopss_torch.io import read_table
+
+from ..harness import Report, Rows, timed
+from .isolated import isolated
+
+
+def run(quick: bool) -> Rows:
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        for rows in (100,) if quick else (10_000, 100_000):
+            path, header = folder / "table.csv", ",".join(f"node {i}" for i in range(200))
+            np.savetxt(
+                path, rng.standard_normal((rows, 200)), "%.6f", ",", header=header, comments=""
+            )
+            for reader in (read_table,) if quick else (read_table, pd.read_csv):
+                yield _row(f"{reader.__name__}, {rows:,} × 200", *isolated(reader, path))
+        for graphs in () if quick else (2000, 20_000):
+            np.save(path := folder / "stack.npy", rng.standard_normal((graphs, 100, 20), "f"))
+            arguments = ["batch", str(path), "-o", str(folder / str(graphs))]
+            yield _row(f"glopss batch, {graphs:,} tables of 100 × 20", *isolated(main, arguments))
+    command = [sys.executable, "-m", "glopss_torch", "--help"]
+    yield _row("glopss --help", timed(lambda: subprocess.check_output(command))[0], np.nan)
+
+
+def report(results: pd.DataFrame) -> Report:
+    return {"files": results.set_index("task")}
+
+
+def _row(task: str, seconds: float, memory: float) -> dict:
+    return {"task": task, "seconds": seconds, "peak GB of the process": memory}

@@ -1,0 +1,89 @@
+"""What a training loop pays: gradients, batches, the PyG layer, and compiled layers."""
+
+from functools import partial
+from statistics import median
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from glopss_torch import GLOPSS, UnrolledGLOPSS, solve
+from glopss_torch.pyg import GraphLayer
+
+from ..baselines.conic import log_degree_layer
+from ..baselines.log_degree import pdgl
+from ..harness import Report, Rows, draw, relative, timed
+from ..methods import distances
+from .comparison import compare, table
+
+
+def run(quick: bool) -> Rows:
+    seconds = 0.01 if quick else 2.0
+    for nodes in (10,) if quick else (20, 100):
+        yield _gradient(nodes, seconds)
+    for graphs, nodes in [(8, 20)] if quick else [(4096, 20), (1024, 50)]:
+        yield _batch(graphs, nodes, seconds)
+    yield _layer(100 if quick else 2708, seconds)
+    if not quick:
+        yield _compiled(seconds)
+
+
+def report(results: pd.DataFrame) -> Report:
+    return {"training": table(results)}
+
+
+def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
+    """The errors are those of the gradient."""
+    z = distances(draw("benchmark", 1, "erdos_renyi", nodes).x[0]).requires_grad_()
+    i, j = torch.triu_indices(nodes, nodes, 1)
+    layer, direction = log_degree_layer(nodes), torch.randn(len(i), dtype=z.dtype)
+
+    def ours(tol: float = 1e-8) -> Tensor:
+        return 2 * torch.autograd.grad(solve(z, tol=tol).adjacency[i, j] @ direction, z)[0][i, j]
+
+    def theirs() -> Tensor:
+        return torch.autograd.grad(layer(z[i, j] / 4)[0] @ direction, z)[0][i, j]
+
+    (our_time, our_grad), (its_time, its_grad) = timed(ours, seconds), timed(theirs, seconds)
+    errors = relative(our_grad, ours(1e-13)), relative(its_grad, ours(1e-13))
+    return compare(
+        f"forward and backward, {nodes} nodes", our_time, "cvxpylayers", its_time, errors
+    )
+
+
+def _batch(graphs: int, nodes: int, seconds: float) -> dict[str, Any]:
+    z = distances(draw("benchmark", graphs, "erdos_renyi", nodes).x)
+    exact = solve(z, tol=1e-12).adjacency
+    our_time, found = timed(partial(solve, z.float(), tol=1e-4), seconds)
+    our_error = max(map(relative, found.adjacency, exact))
+    theirs = [timed(partial(pdgl, each.numpy() / 4), 0) for each in z[:32]]
+    errors = (
+        our_error,
+        median(relative(w, true) for (_, w), true in zip(theirs, exact, strict=False)),
+    )
+    task = f"each of {graphs:,} graphs of {nodes} nodes, float32"
+    return compare(
+        task, our_time / graphs, "graph-structure-learning", median(t for t, _ in theirs), errors
+    )
+
+
+def _layer(nodes: int, seconds: float) -> dict[str, Any]:
+    x, layer = torch.randn(nodes, 64, requires_grad=True), GraphLayer(GLOPSS(10))
+    ours, _ = timed(lambda: layer(x)[1].square().sum().backward(), seconds)
+    theirs, _ = timed(lambda: torch.cdist(x.detach(), x.detach()).topk(11, largest=False), seconds)
+    return compare(
+        f"GraphLayer and backward, {nodes:,} × 64", ours, "cdist and topk, forward", theirs
+    )
+
+
+def _compiled(seconds: float) -> dict[str, Any]:
+    x = draw("benchmark", 64, "erdos_renyi", 50).x.float()
+
+    def step(model: UnrolledGLOPSS) -> None:
+        model(x).adjacency.square().sum().backward()
+
+    eager, compiled = (partial(step, UnrolledGLOPSS(compile_layers=on)) for on in (False, True))
+    compiled()
+    task = "20 compiled layers and backward, 64 × 50 nodes"
+    return compare(task, timed(compiled, seconds)[0], "not compiled", timed(eager, seconds)[0])

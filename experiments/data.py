@@ -1,0 +1,71 @@
+"""The real data sets, in the folder that GLOPSS_DATA names. docs/results.md gives the layout."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from glopss_torch.io import Table, read_table
+
+_SOURCES = {  # repositories on GitHub
+    "molene": "bgirault-usc/Molene-Dataset",
+    "irish_wind": "cran/gstat",
+    "sweden_temperature": "MartinSundin/Connected-graph-constraint",
+    "sachs": "cmu-phil/example-causal-datasets",
+    "chickenpox": "benedekrozemberczki/pytorch_geometric_temporal",
+    "los_loop": "lehaifeng/T-GCN",
+    "netsim_sim2": "i6092467/GVAR",
+    "netsim_sim3": "i6092467/GVAR",
+    "senate109": "cran/pscl",
+    "sp500": "cran/huge",
+    "blumenau_drug": "rionbr/DDIBlumenau",
+    "adjnoun": "happylixue/small-scale-graph-node-influence",
+    "cintestinalis": "VinceThi/low-rank-hypothesis-complex-systems",
+    "cora": "kimiyoung/planetoid",
+}
+
+
+def find(place: str) -> Path | None:
+    """The path, or None after saying where to get the data."""
+    root = os.environ.get("GLOPSS_DATA")
+    if root and (path := Path(root, place)).exists():
+        return path
+    name = Path(place).stem
+    print(
+        f"skipping {name}: get it from https://github.com/{_SOURCES[name]} and save it as "
+        f"$GLOPSS_DATA/{place}, laid out as in docs/results.md",
+        file=sys.stderr,
+    )
+    return None
+
+
+def signals(folder: Path) -> Table:
+    table = read_table(folder / "signals.csv")
+    return Table(table.x.log(), table.names, []) if folder.name == "sachs" else table
+
+
+def node_facts(folder: Path, names: list[str]) -> pd.DataFrame:
+    nodes = pd.read_csv(folder / "nodes.csv", dtype={"name": str}, keep_default_na=False)
+    return nodes.set_index("name").loc[names]
+
+
+def known_graph(folder: Path, names: list[str] | None = None) -> Tensor:
+    """From edges.csv, or else by joining each station to its four nearest."""
+    if (folder / "edges.csv").exists():
+        edges = pd.read_csv(folder / "edges.csv", dtype=str, keep_default_na=False)
+        index = pd.Index(names or sorted({*edges.source, *edges.target}))
+        weights = np.zeros((len(index), len(index)))
+        ends = index.get_indexer(edges.source), index.get_indexer(edges.target)
+        weights[ends] = edges.weight.astype(float).abs()
+    else:
+        assert names is not None
+        latitude, longitude = node_facts(folder, names)[["latitude", "longitude"]].to_numpy().T
+        points = np.stack([latitude, longitude * np.cos(np.radians(latitude.mean()))], 1)
+        nearest = np.linalg.norm(points[:, None] - points, axis=2).argsort(1)[:, :5]
+        weights = np.zeros((len(names), len(names)))
+        np.put_along_axis(weights, nearest, 1.0, 1)
+    return torch.from_numpy(np.maximum(weights, weights.T)).fill_diagonal_(0)

@@ -1,0 +1,1 @@
+"""How well the estimators that are not in the paper do."""

@@ -1,0 +1,59 @@
+"""NeuralGLOPSS as shipped, against GLOPSS tuned for each family, in the paper's setting."""
+
+from statistics import fmean
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from glopss_torch import GLOPSS, NeuralGLOPSS
+from glopss_torch.metrics import f_score
+from glopss_torch.synthetic import FAMILIES
+
+from ..harness import Report, Rows, draw
+from ..methods import Method
+
+_DEGREES = (1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12)
+
+
+@torch.no_grad()
+def run(quick: bool) -> Rows:
+    neural, count = NeuralGLOPSS.from_pretrained(), 1 if quick else 48
+    for family in FAMILIES[: 1 if quick else 3]:
+        tuning, test = (
+            [draw(use, size, family, 25 - hidden, num_hidden=hidden) for hidden in range(1, 6)]
+            for use, size in (("tuning", 1 + count // 4), ("test", count))
+        )
+        tuned = Method(lambda x, degree: GLOPSS(degree)(x), _DEGREES).tuned(
+            [x for batch in tuning for x in batch.x],
+            [w for batch in tuning for w in batch.adjacency],
+        )
+        graphs = [(neural(x), truth) for x, truth, _ in test]
+        ours = fmean(float(f_score(graph, truth).mean()) for graph, truth in graphs)
+        theirs = fmean(fmean(tuned(x, truth)) for x, truth, _ in test)
+        chance = torch.cat([_pairs(graph.probability) for graph, _ in graphs])
+        yield {
+            "family": family,
+            "NeuralGLOPSS": ours,
+            "tuned GLOPSS": theirs,
+            "gain": ours - theirs,
+            "calibration error": _calibration(
+                chance, torch.cat([_pairs(w) > 0 for _, w in graphs])
+            ),
+        }
+
+
+def report(results: pd.DataFrame) -> Report:
+    table = results.set_index("family")
+    table.loc["mean"] = table.mean()
+    return {"neural": table.round(3)}
+
+
+def _pairs(matrices: Tensor) -> Tensor:
+    return matrices[:, torch.ones_like(matrices[0]).triu(1) > 0].flatten()
+
+
+def _calibration(chance: Tensor, is_edge: Tensor) -> float:
+    """The mean gap between probability and frequency, over ten bins of equal width."""
+    gaps = (10 * chance).long().clamp_max(9).bincount(chance - is_edge.to(chance))
+    return float(gaps.abs().sum() / len(chance))

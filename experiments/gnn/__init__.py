@@ -1,0 +1,1 @@
+"""Graph neural networks on learned graphs: examples to copy."""

@@ -1,0 +1,49 @@
+"""The setting of Buciulea et al. (2022): binary Gaussian graphs of 20 nodes, 100 clean signals."""
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from glopss_torch import GLOPSS
+from glopss_torch.metrics import f_score
+from glopss_torch.synthetic import random_graph, smooth_signals
+
+from ..harness import Report, Rows, generator, pivot
+
+_STORED = {1: 0.917, 3: 0.910, 5: 0.903}  # their median F-scores, by hidden nodes
+_DEGREES = (4, 5, 6, 7, 8, 9, 10, 12)
+
+
+def run(quick: bool) -> Rows:
+    for hidden, stored in _STORED.items():
+        tuning, test = (
+            _graphs(purpose, 4 if quick else 200, hidden) for purpose in ("tuning", "test")
+        )
+        degree = max(_DEGREES, key=lambda degree: float(_scores(degree, *tuning).median()))
+        yield dict(hidden=hidden, source="GLOPSS", f_score=float(_scores(degree, *test).median()))
+        yield dict(hidden=hidden, source="stored by Buciulea et al.", f_score=stored)
+
+
+def report(results: pd.DataFrame) -> Report:
+    return {"buciulea": pivot(results, "hidden", "source", "f_score")}
+
+
+def _graphs(purpose: str, count: int, hidden: int) -> tuple[Tensor, Tensor]:
+    rng = generator("buciulea", purpose, hidden)
+    whole = torch.stack([random_graph("gaussian", 20, seed=rng).sign() for _ in range(count)])
+    x = torch.stack([smooth_signals(weights, 100, noise=0, seed=rng) for weights in whole])
+    return x[:, hidden:], whole[:, hidden:, hidden:]
+
+
+def _scores(degree: float, x: Tensor, truth: Tensor) -> Tensor:
+    """With the edges cut where two-means splits the weights."""
+    weights = GLOPSS(degree)(x).adjacency
+    i, j = torch.triu_indices(*weights.shape[1:], 1)
+    pairs = weights[:, i, j]
+    cut = pairs.mean(1, keepdim=True)
+    for _ in range(30):
+        means = [
+            pairs.where(side, torch.nan).nanmean(1, True) for side in (pairs > cut, pairs <= cut)
+        ]
+        cut = (means[0] + means[1]) / 2
+    return f_score(weights * (weights > cut[..., None]), truth)

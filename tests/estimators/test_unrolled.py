@@ -1,0 +1,116 @@
+import pytest
+import torch
+
+from experiments.harness import draw
+from experiments.paper.problems import errors
+from glopss_torch import ConvergenceWarning, NeuralGLOPSS, UnrolledGLOPSS, solve
+from glopss_torch._estimators.schedule import rough_solution
+from glopss_torch._solvers.admm_step import make_problem
+from glopss_torch.io import read_table
+from glopss_torch.metrics import relative_error
+from glopss_torch.synthetic import FAMILIES
+from tests.support import ROOT, assert_same, signals
+
+X = signals()
+
+
+def error(x):
+    trained = UnrolledGLOPSS.from_pretrained(tol=None)
+    return float(relative_error(trained(x), trained.optimum(x)).detach().mean())
+
+
+@pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("regularizer", ["low_rank", "column_sparse"])
+def test_untrained_it_is_the_fixed_iterations(regularizer, shared):
+    unrolled = UnrolledGLOPSS(12, regularizer=regularizer, shared=shared)
+    layers = unrolled.layers(X)
+    assert len(layers) == 12
+    assert torch.equal(layers[-1].adjacency, unrolled(X).adjacency)
+    for count, graph in enumerate(layers, 1):
+        fixed = solve(unrolled.distances(X), solver="admm", regularizer=regularizer, max_iter=count)
+        assert_same(graph, fixed, 1e-12)
+
+
+def test_shipped_layers_beat_four_times_as_many_fixed_iterations():
+    x = torch.cat([draw("shipped", 32, family, 25).x for family in FAMILIES[:3]])
+    z = UnrolledGLOPSS().distances(x)
+    size = solve(z).adjacency.norm(dim=(1, 2)) / 2**0.5
+    fixed = [
+        (errors(z, 79, rho=rho)[-1] / size).mean() for rho in (None, 0.1, 0.15, 0.2, 0.3, 0.45)
+    ]
+    assert error(x) < 0.005
+    assert error(x) < min(fixed)
+
+
+@pytest.mark.parametrize(
+    ("family", "nodes"), [*((f, 80) for f in FAMILIES[:3]), ("watts_strogatz", 25)]
+)
+def test_shipped_layers_carry_over(family, nodes):
+    assert error(draw("shipped", 8, family, nodes).x) < 0.03
+
+
+def test_shipped_layers_on_molene(data):
+    assert error(read_table(data / "signals/molene/signals.csv").x) < 0.03
+
+
+@pytest.mark.parametrize("layers", [8, 20, 60])
+def test_the_residual_bounds_the_error(layers):
+    unrolled, x = UnrolledGLOPSS(layers), draw("bound", 8, "gaussian", 15).x
+    graph = unrolled(x)
+    assert (relative_error(unrolled.optimum(x), graph) <= graph.residual).all()
+    assert layers < 60 or graph.converged.all()
+
+
+def test_a_poor_result_warns_in_evaluation_mode():
+    assert not UnrolledGLOPSS(2)(X).converged
+    with pytest.warns(ConvergenceWarning, match="use GLOPSS"):
+        UnrolledGLOPSS(2).eval()(X)
+
+
+@pytest.mark.parametrize("value", [-1e30, 1e30])
+def test_settings_are_positive_whatever_the_weights(value):
+    unrolled = UnrolledGLOPSS(2)
+    for parameter in unrolled.parameters():
+        torch.nn.init.constant_(parameter, value)
+    problem = make_problem(unrolled.distances(X)[None].float(), None)
+    for settings in unrolled.schedule(problem, rough_solution(problem)):
+        assert all(0 < setting < torch.inf for setting in settings)
+
+
+def test_compiled_layers_give_the_same_graph(monkeypatch):
+    original = torch.compile  # the default backend needs a C++ compiler, and a minute
+    monkeypatch.setattr(
+        torch, "compile", lambda step: original(step, backend="aot_eager", fullgraph=True)
+    )
+    assert_same(UnrolledGLOPSS(8, compile_layers=True)(X), UnrolledGLOPSS(8)(X), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [UnrolledGLOPSS(9, degree=4, shared=True, tol=None), NeuralGLOPSS(2, channels=4)],
+    ids=["unrolled", "neural"],
+)
+def test_saved_weights_round_trip(estimator, tmp_path):
+    estimator.save(tmp_path / "weights.pt")
+    loaded = type(estimator).from_pretrained(tmp_path / "weights.pt")
+    assert repr(loaded) == repr(estimator)
+    assert torch.equal(loaded(X).adjacency, estimator(X).adjacency)
+
+
+def test_unfit_files_are_refused(tmp_path):
+    path, shipped = tmp_path / "weights.pt", ROOT / "glopss_torch/weights/unrolled.pt"
+    stored = torch.load(shipped, weights_only=True)
+    stored["glopss_torch"]["version"] += 1
+    for content, message in [
+        (stored, "upgrade"),
+        ({"a": X}, "holds no estimator"),
+        (range(3), "damaged"),
+    ]:
+        torch.save(content, path)
+        with pytest.raises(ValueError, match=message):
+            UnrolledGLOPSS.from_pretrained(path)
+    with pytest.raises(ValueError, match="holds a UnrolledGLOPSS"):
+        NeuralGLOPSS.from_pretrained(shipped)
+    with pytest.raises(ValueError, match="do not fit"):
+        UnrolledGLOPSS.from_pretrained(num_layers=3)

@@ -1,0 +1,63 @@
+"""Each baseline against an independent statement of its problem."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from experiments.baselines import conic, log_degree
+from experiments.baselines import signals as methods
+from experiments.methods import distances
+from glopss_torch import solve
+from tests.support import assert_same, signals
+
+X = signals(7, 200).numpy()
+Z = distances(signals(7, 200))
+
+
+@pytest.mark.parametrize(
+    "learn",
+    [
+        lambda z: log_degree.pdgl(z / 4, maxit=50_000, tol=1e-10),
+        lambda z: log_degree.after(log_degree.fdpg(z / 4), 300),
+        lambda z: log_degree.after(log_degree.padmm(z / 4), 300),
+        lambda z: conic.gsm(z, "low_rank", **conic.ACCURATE).adjacency,
+        lambda z: conic.gsm(z, "column_sparse", **conic.ACCURATE).adjacency,
+    ],
+    ids=["PDGL", "FDPG", "pADMM-GL", "Gsm-LR", "Gsm-GL"],
+)
+def test_log_degree_solvers_agree_with_newton(learn):
+    assert_same(learn(Z.numpy()), solve(Z), 1e-5)
+
+
+def test_gl_sigrep_ends_where_neither_half_step_moves():
+    x = X / 10
+    weights = methods.gl_sigrep(x, 0.2, 0.1, rounds=60)
+    y = np.linalg.solve(np.eye(7) + 0.2 * (np.diag(weights.sum(1)) - weights), x)
+    laplacian = cp.Variable((7, 7), symmetric=True)
+    objective = 0.2 * cp.trace(y @ y.T @ laplacian) + 0.1 * cp.sum_squares(laplacian)
+    rules = [cp.trace(laplacian) == 7, cp.sum(laplacian, 1) == 0, cp.upper_tri(laplacian) <= 0]
+    cp.Problem(cp.Minimize(objective), rules).solve("CLARABEL")
+    assert_same(weights, np.diag(laplacian.value.diagonal()) - laplacian.value, 1e-3)
+
+
+def test_jh_gsr_recovers_the_graph_of_an_exactly_stationary_covariance():
+    path = np.eye(7, k=1) + np.eye(7, k=-1)
+    assert_same(conic.jh_gsr(np.eye(7) + 0.4 * path, 1e3, 1e5), path, 1e-2)
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_graphical_lassos_agree_with_cvxpy(latent):
+    sparse, low = cp.Variable((7, 7), symmetric=True), cp.Variable((7, 7), PSD=True)
+    precision = sparse - low if latent else sparse
+    objective = cp.trace(np.corrcoef(X) @ precision) - cp.log_det(precision) + 0.1 * cp.trace(low)
+    cp.Problem(cp.Minimize(objective + 0.1 * cp.norm1(cp.upper_tri(sparse)))).solve("CLARABEL")
+    scale = np.sqrt(sparse.value.diagonal())
+    found = methods.latent_glasso(X, 0.05, 0.1, tol=1e-8) if latent else methods.glasso(X, 0.05, 0)
+    assert_same(found, np.maximum(-sparse.value / np.outer(scale, scale), 0), 5e-3)
+
+
+def test_correlation():
+    a, b = (
+        row - row.mean() for row in X[np.unravel_index(methods.correlation(X).argmax(), (7, 7)), :]
+    )
+    assert methods.correlation(X).max() == pytest.approx(a @ b / np.sqrt(a @ a * (b @ b)))

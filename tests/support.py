@@ -1,0 +1,84 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+
+from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch.synthetic import sample
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "glopss_torch"]
+
+EXACT = {
+    "newton": partial(GLOPSS, solver="newton"),
+    "sparse": partial(GLOPSS, solver="sparse"),
+    "admm": partial(GLOPSS, solver="admm", regularizer="column_sparse"),
+    "grass": partial(GLOPSS, solver="grass"),
+}
+DIFFERENTIABLE = EXACT | {
+    "unrolled": partial(UnrolledGLOPSS.from_pretrained, tol=None),
+    "unrolled-svd": partial(UnrolledGLOPSS, 8, regularizer="low_rank", tol=None),
+    "neural": NeuralGLOPSS.from_pretrained,
+}
+ESTIMATORS = DIFFERENTIABLE | {"latent": LatentLaplacian}
+
+
+def each(makers):
+    return pytest.mark.parametrize("make", makers.values(), ids=makers.keys())
+
+
+def signals(nodes=12, count=40, seed=0):
+    return sample("barabasi_albert", nodes, num_signals=count, seed=seed).x
+
+
+def squared(x):
+    return (x[..., :, None, :] - x[..., None, :, :]).square().sum(-1)
+
+
+def assert_same(first, second, tol=1e-6):
+    """Within `tol` of the largest weight."""
+    first, second = (
+        torch.as_tensor(getattr(w, "adjacency", w)).detach().cpu().double() for w in (first, second)
+    )
+    torch.testing.assert_close(first, second, rtol=0, atol=tol * float(second.abs().max()))
+
+
+def assert_valid(graph):
+    w = graph.adjacency
+    assert w.isfinite().all()
+    assert (w >= 0).all()
+    assert torch.equal(w, w.mT)
+    assert not w.diagonal(dim1=-2, dim2=-1).any()
+
+
+def launch(*arguments):
+    """The command in a process of its own."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    return subprocess.Popen(
+        [*COMMAND, *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment,
+    )
+
+
+def finish(process):
+    _, messages = process.communicate()
+    assert process.returncode == 0, messages
+    return messages
+
+
+def kill_when(process, condition):
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()

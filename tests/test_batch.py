@@ -1,0 +1,126 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+from torch_geometric.data import Data
+
+from glopss_torch import GLOPSS, NeuralGLOPSS
+from glopss_torch.batch import learn_all, open_dataset
+from tests.support import assert_same, finish, kill_when, launch, signals
+
+STACK = np.random.default_rng(0).standard_normal((5, 30, 8))
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def assert_is_graph_of(path, table):
+    stored, expected = np.load(path), GLOPSS(standardize=True)(table.T)
+    assert np.array_equal(stored["edge_index"], expected.edge_index)
+    assert_same(stored["edge_weight"], expected.edge_weight)
+
+
+def test_a_folder_with_bad_files(glopss, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    tables = {
+        "a": STACK[0],
+        "b": STACK[1, :, :5],
+        "c": STACK[2, :20],
+        "flat": STACK[3] * np.arange(8),
+    }
+    for name, table in tables.items():
+        np.savetxt(source / f"{name}.csv", table, delimiter=",")
+    (source / "broken.csv").write_text("p,q\n1,2\n3,oops\n4,5\n")
+    command = ("batch", source, "-o", out := tmp_path / "out", "--format", "npz")
+    status, _, message = glopss(*command)
+    assert status == 1
+    assert "broken.csv: row 3, column 2 ('q') holds 'oops'" in message
+    assert "failed: flat: node '0' is constant" in message
+    for name in "abc":
+        assert_is_graph_of(out / f"{name}.npz", tables[name])
+
+    for name in ("broken", "flat", "a"):
+        np.savetxt(source / f"{name}.csv", STACK[4], delimiter=",")
+    os.utime(out / "a.npz", (0, 0))  # older than its table, whatever the clock's resolution
+    status, _, message = glopss(*command)
+    assert status == 0
+    assert "wrote 3 graph(s)" in message
+    assert_is_graph_of(out / "a.npz", STACK[4])
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "output"),
+    [
+        ("x.npy", lambda path: np.save(path, STACK), "000003"),
+        ("x.npy", lambda path: np.save(path, np.asfortranarray(STACK)), "000003"),
+        ("x.npz", lambda path: np.savez_compressed(path, x=STACK, labels=np.arange(5)), "000003"),
+        ("x.npz", lambda path: np.savez(path, **dict(zip("abcde", STACK, strict=True))), "d"),
+    ],
+)
+def test_stacks(name, save, output, glopss, tmp_path):
+    save(tmp_path / name)
+    assert glopss("batch", tmp_path / name, "-o", tmp_path / "out", "--format=npz")[0] == 0
+    assert len(list((tmp_path / "out").glob("*.npz"))) == 5
+    assert_is_graph_of(tmp_path / "out" / f"{output}.npz", STACK[3])
+
+
+@pytest.mark.parametrize("name", ["long.npy", "long.txt"])
+def test_sliding_windows(name, glopss, tmp_path):
+    (np.save if name.endswith("npy") else np.savetxt)(tmp_path / name, STACK[0])
+    glopss(
+        "batch",
+        tmp_path / name,
+        "-o",
+        tmp_path / "out",
+        "--window=12",
+        "--stride=8",
+        "--format=npz",
+    )
+    assert sorted(file.stem for file in (tmp_path / "out").glob("*.npz")) == [
+        "000000",
+        "000008",
+        "000016",
+    ]
+    assert_is_graph_of(tmp_path / "out/000016.npz", STACK[0, 16:28])
+    with pytest.raises(ValueError, match="30 observations"):
+        open_dataset(tmp_path / name, window=31)
+
+
+def test_a_dataset_from_python(tmp_path):
+    x, estimator = signals(), NeuralGLOPSS.from_pretrained()
+    dataset = [x, Data(x=x[:7]), (x[:9].numpy(), "a label"), x[0]]
+    report = learn_all(estimator, dataset, tmp_path, format="pt", progress=False)
+    assert (report.written, list(report.failed)) == (3, ["000003"])
+    stored = torch.load(tmp_path / "000001.pt", weights_only=True)
+    assert_same(stored["probability"], estimator(x[:7]).probability)
+
+
+def test_a_graph_that_does_not_converge_is_not_written(tmp_path):
+    report = learn_all(GLOPSS(max_iter=1), [signals()], tmp_path, progress=False)
+    assert "did not converge" in report.failed["000000"]
+    assert not list(tmp_path.glob("*.csv"))
+
+
+def test_another_jobs_folder_is_left_alone(tmp_path):
+    learn_all(GLOPSS(3), [signals()], tmp_path / "out", progress=False)
+    with pytest.raises(FileExistsError, match="degree=3, not 4"):
+        learn_all(GLOPSS(4), [signals()], tmp_path / "out")
+    with pytest.raises(FileExistsError, match="holds other files"):
+        learn_all(GLOPSS(3), [signals()], tmp_path)
+
+
+def test_killed_or_on_two_processes_it_writes_the_same_files(glopss, tmp_path):
+    np.save(source := tmp_path / "x.npy", np.random.default_rng(0).standard_normal((301, 10, 6)))
+    one, two, killed = (tmp_path / name for name in ("one", "two", "killed"))
+    command = ("batch", source, "--batch-size=4", "-o")
+    glopss(*command, one)
+    assert "wrote 301 graph(s)" in finish(launch(*command, two, "--processes=2"))
+    assert contents(two) == contents(one)
+
+    kill_when(launch(*command, killed), (killed / "000009.csv").exists)
+    done = len(list(killed.glob("0*.csv")))
+    assert done < 301
+    assert f"{done} were there already" in glopss(*command, killed)[2]
+    assert contents(killed) == contents(one)

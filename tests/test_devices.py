@@ -1,0 +1,130 @@
+"""What can be checked of CUDA without a GPU: stray tensors, and waits for the device."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from glopss_torch import GLOPSS, ADMMOptions, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
+from glopss_torch._solvers import admm_step, newton
+from glopss_torch._solvers.pairs import DENSE
+from glopss_torch.pyg import GraphLayer
+from tests.support import ESTIMATORS, each, signals, squared
+
+X = signals()
+WAITS = ("_local_scalar_dense", "nonzero", "equal", "unique", "masked_select", "bincount", "linalg_svd", "_linalg_check_errors")  # fmt: skip
+
+
+class NoMeta(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if torch.is_tensor(leaf)]
+        assert not any(tensor.is_meta for tensor in tensors), f"{operation} used the default device"
+        return result
+
+
+class Waits(TorchDispatchMode):
+    """Counts the operations that would make the host wait for a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__
+        by_mask = name.startswith("index") and any(
+            torch.is_tensor(leaf) and leaf.dtype == torch.bool for leaf in tree_leaves(args[1])
+        )
+        self.count += by_mask or any(wait in name for wait in WAITS)
+        return operation(*args, **kwargs or {})
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    def count(function):
+        with Waits() as mode, monkeypatch.context() as patch:
+            tolist = torch.Tensor.tolist  # on a CPU it is not dispatched
+
+            def counted(tensor):
+                mode.count += 1
+                return tolist(tensor)
+
+            patch.setattr(torch.Tensor, "tolist", counted)
+            function()
+        return mode.count
+
+    return count
+
+
+def test_the_trap_catches_a_stray_tensor():
+    with torch.device("meta"), NoMeta(), pytest.raises(AssertionError, match="default device"):
+        X[torch.arange(3)]
+
+
+@each(ESTIMATORS | {"raw": lambda **options: GLOPSS(beta=1e-3, learnable=True, **options)})
+def test_no_tensor_is_made_on_the_default_device(make):
+    estimator = make(standardize=True, nan_policy="omit")
+    x, batch = torch.cat([X, X[:5]]), torch.tensor([0] * 12 + [1] * 5)
+    x[1], x[3, 4] = x[0], torch.nan
+    x.requires_grad_()
+    with torch.device("meta"), NoMeta():
+        _, weight = GraphLayer(estimator, rescale="mean")(x, batch)
+        if weight.requires_grad:
+            weight.square().sum().backward()
+        graph = estimator(X[None])
+        graph.unbind(), graph.laplacian(), graph.to_pyg()
+        metrics.f_score(graph, graph), metrics.average_precision(graph, graph)
+    assert weight.device == x.device
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"solver": "sparse"},
+        {"solver": "grass", "history": True, "admm": ADMMOptions(adaptive=True)},
+    ],
+)
+def test_solve_makes_no_tensor_on_the_default_device(options):
+    z = squared(signals(30, 3))
+    with torch.device("meta"), NoMeta():
+        found = solve(z, **options)
+        assert (found.k.sum() + found.r + found.objective).isfinite()
+
+
+@pytest.mark.parametrize("regularizer", ["column_sparse", "low_rank"])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_the_step_runs_on_fake_cuda_tensors(regularizer, grouped):
+    with FakeTensorMode():
+        z, ones = torch.empty(3, 6, 6, device="cuda"), torch.ones(3, device="cuda")
+        problem = admm_step.make_problem(z, None)
+        settings = admm_step.automatic_settings(problem, ones, ones, ones, grouped=grouped)
+        state = admm_step.step(
+            problem, admm_step.zero_state(problem), settings, regularizer, grouped
+        )
+    assert all(part.is_cuda for part in state)
+
+
+def test_newtons_algebra_runs_on_fake_cuda_tensors():
+    with FakeTensorMode():
+        cost = torch.empty(3, 6, 6, device="cuda")
+        dual = newton.first_guess(DENSE, cost, DENSE.smallest(cost))
+        assert DENSE.solve(cost, dual, dual, 0).is_cuda
+
+
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (UnrolledGLOPSS, 0),
+        (NeuralGLOPSS, 0),
+        (lambda layers: UnrolledGLOPSS(layers, regularizer="low_rank"), 1),
+    ],
+)
+def test_a_layer_waits_only_for_its_svd(make, most, waits):
+    short, long = make(2), make(6)
+    assert waits(lambda: long(X)) - waits(lambda: short(X)) == 4 * most
+
+
+def test_a_newton_step_waits_a_few_times(waits):
+    z = squared(X)
+    more = solve(z, tol=1e-12).iterations - solve(z, tol=0.1).iterations
+    extra = waits(lambda: solve(z, tol=1e-12)) - waits(lambda: solve(z, tol=0.1))
+    assert 0 < extra <= 3 * more

@@ -1,0 +1,202 @@
+"""Signals that break graph learners, for every estimator and solver."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+from glopss_torch import GLOPSS, ConvergenceWarning, solve
+from tests.support import (
+    DIFFERENTIABLE,
+    ESTIMATORS,
+    EXACT,
+    assert_same,
+    assert_valid,
+    each,
+    signals,
+)
+
+X = signals()
+
+
+def shape(graph):
+    return graph.adjacency / graph.adjacency.sum()
+
+
+@each(ESTIMATORS)
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_scale_does_not_matter(make, scale, dtype, device):
+    x, estimator = X.to(device, dtype), make().to(device)
+    found = estimator(x * scale)
+    assert (found.adjacency.dtype, found.adjacency.device) == (dtype, x.device)
+    assert_same(shape(found), shape(estimator(x)), 1e-3 if dtype == torch.float32 else 1e-6)
+
+
+@each(ESTIMATORS)
+def test_a_large_offset_in_float32(make):
+    x = (X + 1e4).float()
+    assert_same(make()(x), make()(x.double() - 1e4), 1e-3)
+
+
+def awkward():
+    x = signals(15)
+    far = x.clone()
+    far[0] *= 1000
+    return {
+        "two identical": x[[0, *range(14)]],
+        "a third identical": x[[0] * 5 + [*range(5, 15)]],
+        "all identical": x[[0] * 15],
+        "all zero": 0 * x,
+        "binary": (x[:, :4] > 0).double(),
+        "outlier": far,
+        "five signals": signals(30, 5),
+        "one signal": x[:, :1],
+        "two nodes": x[:2],
+    }
+
+
+@each(ESTIMATORS)
+@pytest.mark.parametrize("name", awkward())
+def test_awkward_signals_give_a_graph_and_finite_gradients(make, name):
+    x = awkward()[name].requires_grad_()
+    graph = make()(x)
+    assert_valid(graph)
+    assert graph.converged
+    assert graph.adjacency.any()
+    if graph.adjacency.requires_grad:
+        (graph.adjacency * torch.randn_like(graph.adjacency)).sum().backward()
+        assert x.grad.isfinite().all()
+
+
+@each(ESTIMATORS)
+def test_a_far_node_has_an_edge(make):
+    assert make()(awkward()["outlier"]).adjacency[0].any()
+
+
+@each(ESTIMATORS)
+def test_a_graph_is_the_same_alone_beside_a_hard_one_and_padded(make):
+    x = torch.full((4, 15, 40), torch.nan, dtype=torch.float64)
+    mask = torch.zeros(4, 15, dtype=torch.bool)
+    mask[0, 1:13] = mask[1] = mask[2, 7] = True
+    x[0, 1:13], x[1], x[2, 7] = X, awkward()["binary"].repeat(1, 10), X[0]
+    graph = make()(x, mask)
+    assert_same(graph.adjacency[0, 1:13, 1:13], make()(X), 1e-5)
+    assert not graph.adjacency[2:].any()
+    assert not graph.adjacency[0, ~mask[0]].any()
+    assert graph.converged.all()
+    assert [part.num_nodes for part in graph.unbind()] == [12, 15, 1, 0]
+
+
+@each(ESTIMATORS)
+@pytest.mark.parametrize("size", [(1, 5), (0, 5), (3, 1, 5), (0, 4, 5)])
+def test_nothing_to_join(make, size):
+    graph = make()(torch.randn(size))
+    assert graph.adjacency.shape == (*size[:-1], size[-2])
+    assert graph.edge_index.shape == (2, 0)
+    assert graph.converged.all()
+
+
+@each(ESTIMATORS)
+def test_permuted_nodes_give_the_permuted_graph(make):
+    order = torch.randperm(12)
+    assert_same(make()(X[order]), make()(X).adjacency[order][:, order], 1e-5)
+
+
+@each(ESTIMATORS)
+def test_standardize(make):
+    scaled = (X - X.mean(1, keepdim=True)) / X.std(1, keepdim=True, correction=0)
+    assert_same(
+        make(standardize=True)(X * torch.rand(12, 1) + torch.randn(12, 1)), make()(scaled), 1e-5
+    )
+    with pytest.raises(ValueError, match="node 3 is constant"):
+        make(standardize=True)(X.index_fill(0, torch.tensor(3), 0.1))
+
+
+@each(ESTIMATORS)
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf, 1e200])
+def test_a_value_that_is_not_finite_is_located(make, value):
+    x = X.repeat(3, 1, 1)
+    x[2, 5, 7] = value
+    with pytest.raises(ValueError, match="graph 2: node 5 has"):
+        make()(x)
+
+
+@each(ESTIMATORS)
+def test_gaps(make):
+    empty_observation = torch.cat([X, X[:, :1] * torch.nan], 1)
+    found, whole = make(nan_policy="omit")(empty_observation), make()(X)
+    assert_same(shape(found), shape(whole), 1e-5)
+    x = X.clone()
+    x[1, :20] = x[4, 20:] = torch.nan
+    with pytest.raises(ValueError, match="nodes 1 and 4 have no observation in common"):
+        make(nan_policy="omit")(x)
+
+
+@each(EXACT)
+def test_a_pair_uses_the_observations_that_it_has_in_common(make):
+    x = (X / 4).masked_fill(torch.rand(X.shape) < 0.2, torch.nan)
+    z = torch.tensor([[40 * np.nanmean((a - b).numpy() ** 2) for a in x] for b in x])
+    assert_same(make(alpha=1.0, nan_policy="omit")(x), solve(z))
+
+
+@each(EXACT)
+def test_too_high_a_degree_gives_that_member_the_complete_graph(make):
+    mask = torch.arange(12) < torch.tensor([[12], [4]])
+    counts = (make(5)(X.repeat(2, 1, 1), mask).adjacency > 0).sum((1, 2))
+    assert counts[1] == 4 * 3
+    assert counts[0] == pytest.approx(12 * 5, rel=0.15)
+
+
+@each(ESTIMATORS)
+def test_integers_arrays_and_views(make):
+    whole = (10 * X).round().float()
+    expected = make()(whole)
+    backwards = np.ascontiguousarray(whole.numpy()[::-1])[::-1]
+    for x in (whole.long(), whole.numpy(), whole.T.contiguous().T, backwards, whole.int().numpy()):
+        assert_same(make()(x), expected, 1e-4)
+
+
+@each(ESTIMATORS)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_solved_in_float32_at_least(make, dtype):
+    x = X.to(dtype)
+    found, expected = make()(x), make()(x.float())
+    assert found.adjacency.dtype == dtype
+    assert_same(found, expected, torch.finfo(dtype).eps)
+    with torch.autocast("cpu", dtype):
+        assert torch.equal(make()(x.float()).adjacency, expected.adjacency)
+
+
+@each(DIFFERENTIABLE | {"learnable": lambda: GLOPSS(4, learnable=True)})
+def test_modules_round_trip(make, tmp_path):
+    estimator, fresh = make(), make()
+    with torch.no_grad():
+        for parameter in estimator.parameters():
+            parameter += 0.01 * torch.randn_like(parameter)
+    before = dict(vars(estimator))
+    expected = estimator(X)
+    assert vars(estimator) == before
+    torch.save(estimator.state_dict(), tmp_path / "state.pt")
+    fresh.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+    copies = [copy.deepcopy(estimator), pickle.loads(pickle.dumps(estimator))]
+    for other in (fresh, *copies, copy.deepcopy(estimator).to(torch.float64)):
+        assert_same(other(X), expected, 1e-12)
+
+
+@each(EXACT)
+def test_running_out_warns(make):
+    with pytest.warns(ConvergenceWarning):
+        assert not make(max_iter=1)(X).converged
+
+
+@each(ESTIMATORS)
+def test_bad_arguments(make):
+    with pytest.raises(ValueError, match="nan_policy='skip' is unknown"):
+        make(nan_policy="skip")
+    with pytest.raises(ValueError, match=r"x has shape \(12,\)"):
+        make()(X[:, 0])
+    with pytest.raises(TypeError, match="complex"):
+        make()(X * 1j)
