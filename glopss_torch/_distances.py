@@ -13,6 +13,7 @@ from torch import Tensor
 from ._checks import NodeError
 from ._layout import pair_mask
 from ._signals import Signals
+from ._solvers.implicit import first_order
 
 _CANCELLED = 1e-6  # a Gram distance this far below the norms has lost too many digits
 _CHUNK = 2**17  # entries of the differences that are held at once: 1 MB, which stays in cache
@@ -102,13 +103,29 @@ class _PairDistances(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:3])
-        ctx.has_gaps = inputs[3]
+        ctx.has_gaps, ctx.is_long = inputs[3], inputs[4] is not None
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None, None]:
         x, i, j = ctx.saved_tensors
+        if ctx.is_long and not ctx.has_gaps:
+            return first_order(_laplacian_product, x, x, i, j, 2 * grad), None, None, None, None
         grad_x = torch.zeros_like(x)
         for part, difference, share in _differences(x, i, j, ctx.has_gaps):
             pull = difference * (2 * grad[part] * share)[:, None]
             grad_x.index_add_(0, i[part], pull).index_add_(0, j[part], pull, alpha=-1)
         return grad_x, None, None, None, None
+
+
+def _laplacian_product(x: Tensor, i: Tensor, j: Tensor, weights: Tensor) -> Tensor:
+    """Σ_j weight_ij (x_i − x_j) for every i, several times faster than by differences."""
+    x, ends, weights = (
+        x - x[:: 1 + len(x) // 100].median(0).values,
+        torch.stack([torch.cat([i, j]), torch.cat([j, i])]),
+        weights.repeat(2),
+    )
+    matrix = torch.sparse_coo_tensor(
+        ends, weights, (len(x), len(x)), device=x.device, check_invariants=False
+    )
+    degrees = x.new_zeros(len(x)).scatter_add_(0, ends[0], weights)
+    return torch.sparse.addmm(degrees[:, None] * x, matrix, x, alpha=-1)

@@ -1,6 +1,7 @@
-"""Keep autocast and `torch.compile` out of code whose loops depend on the data."""
+"""Keep autocast, `torch.compile` and autograd out of code whose loops depend on the data."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import torch
@@ -18,3 +19,9 @@ def guarded(function: Callable[..., Result], like: Any, *args: Any) -> Result:
         return function(like, *args)
     with torch.autocast(device, enabled=False):
         return function(like, *args)
+
+
+def untracked() -> AbstractContextManager[Any]:
+    """Inference mode, which spares a small operation a third of its time. Clone what leaves it."""
+    in_torch_func = torch._C._are_functorch_transforms_active()  # which fails in that mode
+    return torch.no_grad() if in_torch_func else torch.inference_mode()

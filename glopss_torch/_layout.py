@@ -28,7 +28,7 @@ class Layout(NamedTuple):
 
     def restore(self, flat: Tensor) -> Tensor:
         """Give a result the caller's batch shape and floating dtype."""
-        shaped = flat.reshape(self.shape[:-1] + flat.shape[1:])
+        shaped = flat if len(self.shape) == 2 else flat.reshape(self.shape[:-1] + flat.shape[1:])
         return shaped.to(self.dtype) if flat.is_floating_point() else shaped
 
     def fields(
@@ -58,13 +58,15 @@ def node_counts(like: Tensor, mask: Tensor | None) -> Tensor:
     """The unmasked nodes of each graph, `[graphs, 1, 1]`, for `like` of `[graphs, nodes, ...]`."""
     if mask is None:
         return like.new_full((len(like), 1, 1), like.shape[1])
-    return mask.sum(-1).to(like.dtype)[:, None, None]
+    return mask.sum(-1).to(like.dtype).view(-1, 1, 1)
 
 
 def pair_mask(like: Tensor, mask: Tensor | None) -> Tensor:
     """True where an edge may stand, `[graphs, nodes, nodes]`: off the diagonal and the padding."""
     graphs, nodes = like.shape[:2]
-    pairs = ~torch.eye(nodes, dtype=torch.bool, device=like.device).expand(graphs, -1, -1)
+    pairs = (
+        torch.eye(nodes, dtype=torch.bool, device=like.device).logical_not_().expand(graphs, -1, -1)
+    )
     return pairs if mask is None else pairs & mask[:, None, :] & mask[:, :, None]
 
 

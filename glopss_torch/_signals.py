@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._checks import NodeError, as_mask, as_tensor
-from ._layout import Layout
+from ._layout import Layout, node_counts
 
 _LARGEST = 1e60  # the solvers square squared distances, and that must stay finite in float64
 
@@ -66,3 +66,15 @@ def _refuse(faulty: Tensor, layout: Layout, problem: str) -> None:
     if faulty.any():
         graph, node = faulty.nonzero()[0].tolist()
         raise NodeError(problem, [node], layout.locate(graph))
+
+
+def common_observations(signals: Signals) -> Tensor:
+    """How many observations a pair of nodes has in common, on average, `[graphs, 1, 1]`."""
+    x, layout, has_gaps = signals
+    if not has_gaps:
+        return x.new_full((len(x), 1, 1), x.shape[-1])
+    nodes = node_counts(x, layout.mask)
+    seen = nodes - x.isnan().sum(1, keepdim=True)
+    return (
+        (seen * (seen - 1)).sum(-1, keepdim=True) / (nodes * (nodes - 1)).clamp_min(1)
+    ).clamp_min(1)

@@ -171,7 +171,7 @@ def _penalty(name: str, value: float | Tensor, layout: Layout, z: Tensor) -> flo
 def _checked(z: Tensor, layout: Layout, scale: float | Tensor) -> Tensor:
     """`z`, exactly symmetric, in a dtype that can hold its costs."""
     values = z.detach()
-    least, most = torch.stack(values.aminmax()).tolist()
+    least, most = map(float, values.aminmax())
     symmetric = torch.equal(values, values.mT)
     if not (symmetric and least >= 0 and most < torch.inf):
         values = values.where(pair_mask(z, None), 0.0)

@@ -19,8 +19,8 @@ COMMAND = [sys.executable, "-m", "glopss_torch"]
 EXACT = {
     "newton": partial(GLOPSS, solver="newton"),
     "sparse": partial(GLOPSS, solver="sparse"),
-    "admm": partial(GLOPSS, solver="admm", regularizer="column_sparse"),
-    "grass": partial(GLOPSS, solver="grass"),
+    "admm": partial(GLOPSS, solver="admm", regularizer="column_sparse", max_iter=2000),
+    "grass": partial(GLOPSS, solver="grass", max_iter=2000),
 }
 DIFFERENTIABLE = EXACT | {
     "unrolled": partial(UnrolledGLOPSS.from_pretrained, tol=None),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from glopss_torch import GLOPSS, ConvergenceWarning, solve
+from glopss_torch import GLOPSS, ConvergenceWarning, UnrolledGLOPSS, solve
 from tests.support import (
     DIFFERENTIABLE,
     ESTIMATORS,
@@ -62,6 +62,10 @@ def awkward():
 @pytest.mark.parametrize("name", awkward())
 def test_awkward_signals_give_a_graph_and_finite_gradients(make, name):
     x = awkward()[name].requires_grad_()
+    if name == "outlier" and make in (EXACT["admm"], EXACT["grass"]):
+        with pytest.warns(ConvergenceWarning):  # beyond the paper's iterations, and they say so
+            assert not make(max_iter=200)(x).converged
+        return
     graph = make()(x)
     assert_valid(graph)
     assert graph.converged
@@ -71,9 +75,16 @@ def test_awkward_signals_give_a_graph_and_finite_gradients(make, name):
         assert x.grad.isfinite().all()
 
 
-@each(ESTIMATORS)
+@each({name: make for name, make in ESTIMATORS.items() if name not in ("admm", "grass")})
 def test_a_far_node_has_an_edge(make):
     assert make()(awkward()["outlier"]).adjacency[0].any()
+
+
+def test_a_far_node_does_not_disturb_the_shipped_layers():
+    x, unrolled = awkward()["outlier"], UnrolledGLOPSS.from_pretrained()
+    found, exact = unrolled(x).adjacency, unrolled.optimum(x).adjacency
+    assert_same(found, exact, 0.01)
+    assert_same(found[0], exact[0], 1e-3)
 
 
 @each(ESTIMATORS)

@@ -16,7 +16,7 @@ from scipy.spatial.distance import squareform
 def pdgl(cost: np.ndarray, **options: float) -> np.ndarray:
     """Kalofolias (2016), from the package graph-structure-learning."""
     pairs = squareform(cost, checks=False)
-    return squareform(gsp_learn_graph_log_degrees(pairs / 2, 1.0, 1.0, **options))
+    return gsp_learn_graph_log_degrees(pairs / 2, 1.0, 1.0, **options)
 
 
 def fdpg(cost: np.ndarray) -> Iterator[np.ndarray]:

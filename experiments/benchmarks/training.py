@@ -39,14 +39,16 @@ def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
     i, j = torch.triu_indices(nodes, nodes, 1)
     layer, direction = log_degree_layer(nodes), torch.randn(len(i), dtype=z.dtype)
 
+    square, cost = torch.zeros_like(z).index_put((i, j), direction), z.detach()[i, j] / 4
+
     def ours(tol: float = 1e-8) -> Tensor:
-        return 2 * torch.autograd.grad(solve(z, tol=tol).adjacency[i, j] @ direction, z)[0][i, j]
+        return torch.autograd.grad(solve(z, tol=tol).adjacency, z, square)[0]
 
     def theirs() -> Tensor:
-        return torch.autograd.grad(layer(z[i, j] / 4)[0] @ direction, z)[0][i, j]
+        return torch.autograd.grad(layer(cost.requires_grad_())[0], cost, direction)[0]
 
     (our_time, our_grad), (its_time, its_grad) = timed(ours, seconds), timed(theirs, seconds)
-    errors = relative(our_grad, ours(1e-13)), relative(its_grad, ours(1e-13))
+    errors = relative(our_grad, ours(1e-13)), relative(its_grad, 8 * ours(1e-13)[i, j])
     return compare(
         f"forward and backward, {nodes} nodes", our_time, "cvxpylayers", its_time, errors
     )

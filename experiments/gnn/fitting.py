@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch_geometric.utils import to_undirected
 
 
 class Result(NamedTuple):
@@ -19,11 +20,11 @@ def fit(
     evaluate: Callable[[], Result],
     steps: int,
     *,
-    every: int = 5,
-    weight_decay: float = 5e-4,
+    every: int = 10,
+    rate: float = 0.02,
 ) -> Result:
     """Train with Adam, and return the result at the step with the least validation loss."""
-    optimizer = torch.optim.Adam(model.parameters(), 0.01, weight_decay=weight_decay)
+    optimizer = torch.optim.Adam(model.parameters(), rate, weight_decay=5e-4)
     best = Result(math.inf, math.nan)
     for step in range(1, steps + 1):
         model.train()
@@ -48,9 +49,8 @@ def tune(train: Callable[[Any], Result], settings: Iterable[Any], seed: int) -> 
 
 def nearest_neighbours(x: Tensor, k: int) -> Tensor:
     """The undirected k-nearest-neighbour graph, as `edge_index`."""
-    from torch_geometric.utils import to_undirected
-
     nearest = torch.cdist(x, x).fill_diagonal_(torch.inf).topk(k, largest=False).indices
     return to_undirected(
-        torch.stack([torch.arange(len(x)).repeat_interleave(k), nearest.flatten()])
+        torch.stack([torch.arange(len(x)).repeat_interleave(k), nearest.flatten()]),
+        num_nodes=len(x),
     )

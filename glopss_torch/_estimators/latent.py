@@ -9,7 +9,8 @@ from torch import Tensor
 from .._checks import check_count, check_positive, warn_unconverged
 from .._distances import squared_distances
 from .._graph import Graph
-from .._signals import Signals
+from .._guard import untracked
+from .._signals import Signals, common_observations
 from .._solvers.selection import search
 from .base import Estimator
 
@@ -110,9 +111,7 @@ class LatentLaplacian(Estimator):
                 "use GLOPSS, or fit a part of the network"
             )
         z = squared_distances(signals) / x.shape[-1]
-        # With gaps, count the observations that a typical pair has in common.
-        seen = (~x.isnan()).to(x).mean(-1)
-        counts = x.shape[-1] * ((seen * real).sum(1) / real.sum(1)).square()
+        counts = common_observations(signals)
         fixed = None if self.num_hidden == "auto" else int(self.num_hidden)
 
         weights, ties = torch.zeros_like(z), x.new_zeros(*x.shape[:2], fixed or layout.nodes)
@@ -122,8 +121,9 @@ class LatentLaplacian(Estimator):
                 continue
             distances, nodes = z[graph][kept, kept.T], len(kept)
             unit = _unit(distances)
-            model, fit = search(distances / unit, round(float(counts[graph])), fixed)
-            fit = model.maximise(fit.theta, grow=False, tol=self.tol, max_iter=self.max_iter)
+            with untracked():
+                model, fit = search(distances / unit, round(float(counts[graph])), fixed)
+                fit = model.maximise(fit.theta, grow=False, tol=self.tol, max_iter=self.max_iter)
             whole = model.weights(fit.theta)[:nodes] / unit
             weights[graph][kept, kept.T], hidden = whole[:, :nodes], whole[:, nodes:]
             order = hidden.sum(0).argsort(descending=True)

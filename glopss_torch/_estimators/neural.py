@@ -1,6 +1,5 @@
 """Unrolled iterations with a small network, trained to find true graphs."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
@@ -13,10 +12,11 @@ from .._checks import check_count
 from .._graph import Graph
 from .._layout import Layout
 from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
+from .._solvers.dense import nearest_distances
 from .base import positive
 from .pair_network import NUM_INPUTS, Block, PairSpace, covariance, input_features, misfit
 from .schedule import Schedule, rough_solution
-from .trainable import Trainable, costs, working_dtype
+from .trainable import Trainable, costs, far_nodes, working_dtype
 
 _STEPS_PER_LAYER = 2
 _MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
@@ -89,10 +89,13 @@ class NeuralGLOPSS(Trainable):
         return {"num_layers": self.num_layers, "channels": self.channels} | super()._options()
 
     def _unroll(
-        self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout
+        self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
     ) -> Iterator[Callable[[], Graph]]:
         dtype = working_dtype(layout)
-        cost = costs(z, mask, None).clamp_max(_MAX_COST)
+        cost = costs(z, mask, None)
+        # Training never showed the network a far node, so that keeps its nearest neighbour.
+        lifeline = far_nodes(cost, mask)[..., None] & (cost == nearest_distances(cost, mask, 1))
+        cost = cost.clamp_max(_MAX_COST)
         space = PairSpace(cost.to(dtype), mask)
         cov = covariance(z, space)
         h = _call(self.embed, input_features(cost, cov, num_signals, space).to(dtype))
@@ -108,12 +111,12 @@ class NeuralGLOPSS(Trainable):
             dual = state.degree_dual
             slack = dual[:, :, None] + dual[:, None] - cost * correction
             change = misfit(expected, noise, cov, space)
-            views = [4 * state.w, slack, 2 * change, change * math.sqrt(num_signals) / 2]
+            views = [4 * state.w, slack, 2 * change, change * num_signals.sqrt().to(change) / 2]
             feedback = torch.cat([space.pairs(torch.stack(views, 1).asinh()), logit / 4], -1)
             h = _call(block, h, edge, feedback, space)
             before = edge
             logit, edge, expected, correction, noise = self._read(layer + 1, h, space)
-            yield partial(_graph, edge, before, expected, space, layer + 1, layout)
+            yield partial(_graph, edge, before, expected, lifeline, space, layer + 1, layout)
 
     def _read(self, layer: int, h: Tensor, space: PairSpace) -> tuple[Tensor, ...]:
         """Each pair's logit and probability; as matrices, its mean weight and its distance's
@@ -148,7 +151,13 @@ def _warm_state(problem: Problem) -> ADMMState:
 
 
 def _graph(
-    edge: Tensor, before: Tensor, expected: Tensor, space: PairSpace, layers: int, layout: Layout
+    edge: Tensor,
+    before: Tensor,
+    expected: Tensor,
+    lifeline: Tensor,
+    space: PairSpace,
+    layers: int,
+    layout: Layout,
 ) -> NeuralGraph:
     probability = space.matrices(edge)[:, 0]
     expected = expected * space.counts / expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
@@ -158,6 +167,7 @@ def _graph(
         for _ in range(8):
             hits = (probability * kept).sum((1, 2), keepdim=True)
             kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(1e-12)
+        kept |= lifeline | lifeline.mT
         residual = (edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)
     cut = (slice(None), slice(layout.nodes), slice(layout.nodes))
     iterations = torch.full_like(residual, layers, dtype=torch.long)

@@ -90,7 +90,7 @@ def covariance(z: Tensor, space: PairSpace) -> Tensor:
     return result / ((logs * nodes).sum(-1)[:, None, None] / space.counts).exp()
 
 
-def input_features(cost: Tensor, cov: Tensor, num_signals: int, space: PairSpace) -> Tensor:
+def input_features(cost: Tensor, cov: Tensor, num_signals: Tensor, space: PairSpace) -> Tensor:
     """Distances, correlations and partial correlations. None depends on the signals' scale."""
     nearest = cost.where(space.grid > 0, torch.inf).amin(-1).where(space.nodes > 0, 0.0)
     variances = _diagonal(cov) + 1e-3
@@ -101,14 +101,14 @@ def input_features(cost: Tensor, cov: Tensor, num_signals: int, space: PairSpace
         2 * _correlation(cov, variances),
         *_of_nodes(variances.log()),
         *_of_nodes((nearest + 0.1).log() - 1),
-        torch.full_like(cost, min(10 / math.sqrt(num_signals), 3)),
+        (10 / num_signals.sqrt()).clamp_max(3).expand_as(cost),
         (space.counts.log() - math.log(25)).clamp(-0.8, 0.55).to(cost).expand_as(cost),
     ]
     for ridge in _RIDGES:
         precision = _centred_inverse(cov, torch.full_like(nearest, ridge), space)
         strengths = _diagonal(precision).abs() + 1e-6
         partial = -_correlation(precision, strengths)
-        features += [4 * partial, (partial * math.sqrt(num_signals)).asinh() / 2]
+        features += [4 * partial, (partial * num_signals.sqrt()).asinh() / 2]
         features += _of_nodes(strengths.log())
     return space.pairs(torch.stack(features, 1).clamp(-10, 10))
 

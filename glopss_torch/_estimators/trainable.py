@@ -16,13 +16,14 @@ from .._files import load_tensors, replacing
 from .._graph import Graph
 from .._guard import guarded
 from .._layout import Layout, node_counts
-from .._signals import Signals
+from .._signals import Signals, common_observations
 from .._solvers.degree import closed_form, neighbours_needed, target_degree
 from .._solvers.dense import nearest_distances
 from .base import Estimator
 
 RECORD_KEY = "glopss_torch"  # where the record stands, in a weights file and in a checkpoint
 _VERSION = 1
+_FAR = 100.0  # times the usual cost to a nearest neighbour
 
 
 class Trainable(Estimator):
@@ -82,17 +83,18 @@ class Trainable(Estimator):
     def _run(self, signals: Signals) -> Iterator[Callable[[], Graph]]:
         x, layout, _ = signals
         check_fits(len(x), layout.nodes, self._bytes_per_pair, x.device)
+        counts = common_observations(signals)
         # The layers need two nodes, so a smaller graph runs as padding and is cut back.
         mask, missing = layout.mask, max(0, 2 - layout.nodes)
         if missing:
             signals = signals._replace(x=x.new_zeros(len(x), 2, 1) + x[..., :0].sum())
             mask = x.new_zeros(len(x), 2, dtype=torch.bool)
         z = squared_distances(signals._replace(layout=layout._replace(mask=mask)))
-        return self._unroll(z, mask, x.shape[-1], layout)
+        return self._unroll(z, mask, counts, layout)
 
     @abstractmethod
     def _unroll(
-        self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout
+        self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
     ) -> Iterator[Callable[[], Graph]]:
         """Run the layers on distances `z`, and yield after each a function that gives its graph."""
 
@@ -102,6 +104,12 @@ def costs(z: Tensor, mask: Tensor | None, degree: float | None) -> Tensor:
     counts = node_counts(z, mask)
     nearest = nearest_distances(z, mask, neighbours_needed(degree, z.shape[1]))
     return z * closed_form(nearest, counts, target_degree(degree, counts))
+
+
+def far_nodes(cost: Tensor, mask: Tensor | None) -> Tensor:
+    """Nodes so far from all others that a few layers would never join them, `[graphs, nodes]`."""
+    nearest = nearest_distances(cost.detach(), mask, 1)[..., 0].nan_to_num(posinf=torch.nan)
+    return nearest > _FAR * nearest.nanmedian(-1, keepdim=True).values.clamp_min(1)
 
 
 def working_dtype(layout: Layout) -> torch.dtype:

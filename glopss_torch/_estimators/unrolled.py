@@ -10,13 +10,13 @@ from torch import Tensor
 from .._checks import check_choice, check_count, check_positive, warn_unconverged
 from .._distances import squared_distances
 from .._graph import Graph
-from .._layout import Layout
+from .._layout import Layout, pair_mask
 from .._signals import Signals
 from .._solve import solve
-from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
+from .._solvers.admm_step import ADMMState, make_problem, step, zero_state
 from .._solvers.prox import SHRINK
 from .schedule import Schedule, rough_solution, warm_state
-from .trainable import Trainable, costs, working_dtype
+from .trainable import Trainable, costs, far_nodes, working_dtype
 
 _Z_PER_COST = 4  # with γ = 1, the cost is z/4
 
@@ -96,31 +96,44 @@ class UnrolledGLOPSS(Trainable):
         return graph
 
     def _unroll(
-        self, z: Tensor, mask: Tensor | None, num_signals: int, layout: Layout
+        self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
     ) -> Iterator[Callable[[], Graph]]:
-        z = (_Z_PER_COST * costs(z, mask, self.degree)).to(working_dtype(layout))
-        problem = make_problem(z, mask)
+        cost = costs(z, mask, self.degree)
+        far, pairs = far_nodes(cost, mask), pair_mask(cost, mask)
+        near = ~far if mask is None else mask & ~far
+        problem = make_problem((_Z_PER_COST * cost).to(working_dtype(layout)), near)
         schedule = self.schedule(problem, rough := rough_solution(problem))
         state = warm_state(problem, rough) if self.warm_start else zero_state(problem)
         layer = _compiled_step() if self.compile_layers else step
         for index in range(self.num_layers):
             state = layer(problem, state, schedule[0 if self.shared else index], self.regularizer)
-            yield partial(self._graph, problem, state, index + 1, layout)
+            yield partial(self._graph, state.w, cost, pairs, far, index + 1, layout)
 
-    def _graph(self, problem: Problem, state: ADMMState, layers: int, layout: Layout) -> Graph:
-        with torch.no_grad():
-            residual = _error_bound(problem, state.w)
+    def _graph(
+        self, w: Tensor, cost: Tensor, pairs: Tensor, far: Tensor, layers: int, layout: Layout
+    ) -> Graph:
+        w = _with_far_nodes(w.to(cost), cost, far) if far.any() else w
+        residual = _error_bound(w.detach().to(cost), cost.detach(), pairs)
         iterations = torch.full_like(residual, layers, dtype=torch.long)
-        weights = state.w[:, : layout.nodes, : layout.nodes]
+        converged = residual < (self.tol or torch.inf)
         return Graph(
-            **layout.fields(weights, residual < (self.tol or torch.inf), iterations, residual)
+            **layout.fields(w[:, : layout.nodes, : layout.nodes], converged, iterations, residual)
         )
 
 
-def _error_bound(problem: Problem, w: Tensor) -> Tensor:
+def _with_far_nodes(w: Tensor, cost: Tensor, far: Tensor) -> Tensor:
+    """A far node's optimum is one light edge, to the node j with the least cost − λ_j."""
+    degrees = w.sum(-1)[:, None]
+    gap = (cost - 1 / degrees.clamp_min(1e-12)).where(degrees > 0, torch.inf)
+    least, partner = gap.min(-1, keepdim=True)
+    extra = torch.zeros_like(w).scatter(-1, partner, far[..., None] / least.clamp_min(1))
+    return w + (extra + extra.mT)
+
+
+def _error_bound(w: Tensor, cost: Tensor, pairs: Tensor) -> Tensor:
     """At least ‖w − optimum‖ / ‖w‖, since the duality gap at λ = 1/degree bounds its square."""
-    dual = problem.nodes / w.sum(-1).clamp_min(1e-12)
-    slack = (dual[:, :, None] + dual[:, None] - problem.half_z / 2) * problem.pairs
+    dual = 1 / w.sum(-1, keepdim=True).clamp_min(1e-12)
+    slack = (dual + dual.mT - cost) * pairs
     gap = (w - slack.relu() / 2).square() + w * (-slack).relu()
     return (gap.sum((1, 2)) / w.square().sum((1, 2)).clamp_min(1e-12)).sqrt()
 

@@ -17,7 +17,6 @@ from .admm_step import (
     graph_residual,
     make_problem,
     scalar_gap,
-    share,
     smoothness,
     step,
     zero_state,
@@ -25,6 +24,7 @@ from .admm_step import (
 from .prox import norm
 
 _IMBALANCE = 10.0  # the paper's μ: ρ changes when one residual exceeds the other by this factor
+_CHECK_EVERY = 5  # the residual costs half as much as an iteration, and waits for the device
 _RHO_FACTOR = 2.0
 _MAX_RHO_CHANGES = 20  # convergence proofs need ρ to settle
 
@@ -95,9 +95,11 @@ def admm(
     history: list[Tensor] = []
     for iteration in range(1, max_iter + 1):
         previous, state = state, step(problem, state, settings, regularizer, grouped)
-        residual = _residual(problem, previous, state, settings)
         if watch is not None:
             watch(running, state)
+        looks = iteration % _CHECK_EVERY == 1 or iteration == max_iter
+        if looks or record:
+            residual = _residual(problem, previous, state, settings)
         if record or options.adaptive:
             primal, dual = _primal_and_dual(problem, previous, state, settings)
         if record:
@@ -111,6 +113,8 @@ def admm(
             settings = settings._replace(rho=settings.rho * _RHO_FACTOR**power)
             changes = changes + (power != 0)
 
+        if not looks:
+            continue
         goes_on = (residual > tol) & residual.isfinite() & (iteration < max_iter)
         if not goes_on.all():
             for whole, part in zip((*final, residuals), (*state, residual), strict=True):
@@ -179,9 +183,8 @@ def _residual(problem: Problem, before: ADMMState, after: ADMMState, settings: S
     moved = nodes.sqrt() * (after.k - before.k).norm(dim=(1, 2)) + (after.v - before.v).norm(dim=1)
     infeasible = scalar_gap(energy, after.k, after.v).abs()
     scalar = (infeasible + moved) / (settings.alpha * nodes + energy)
-    multiplier = (after.scalar_dual - 1 + share(settings.gamma)).abs()
     graph = graph_residual(problem, after, settings.alpha, settings.beta, settings.gamma)
-    return graph.maximum(scalar.maximum(multiplier) * problem.nodes.amax(-1))
+    return graph.maximum(scalar * problem.nodes.amax(-1))
 
 
 def _primal_and_dual(

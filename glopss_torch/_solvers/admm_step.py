@@ -115,7 +115,7 @@ def step(
 
     error = scalar_error(smoothness(problem, w), k, v)
     degree_error = w.sum(-1) - u - scaled_dual
-    gradient = half_z * _grid(error + 1 / rho) + (degree_error[:, :, None] + degree_error[:, None])
+    gradient = half_z * _grid(error + 1 / rho) + _both(degree_error)
     w = (w - _grid(tau_w) * gradient).relu() * pairs / _grid(1 + 2 * beta * tau_w / rho)
     energy, degrees = smoothness(problem, w), w.sum(-1)
     if grouped:
@@ -138,7 +138,7 @@ def graph_residual(
 ) -> Tensor:
     """Newton's max |λ·degree/α − 1|, plus how far w is from the weights that λ stands for."""
     dual = state.degree_dual
-    slack = dual[:, :, None] + dual[:, None] - problem.half_z * _grid(share(gamma))
+    slack = _both(dual) - problem.half_z * _grid(share(gamma))
     distance = (state.w - slack.relu() * problem.pairs / _grid(2 * beta)).abs().sum(-1)
     error = (dual * state.w.sum(-1) - _row(alpha)).abs() + dual.abs() * distance
     return (error * problem.nodes).amax(-1) / alpha
@@ -150,7 +150,8 @@ def smoothness(problem: Problem, w: Tensor) -> Tensor:
 
 
 def scalar_gap(smoothness: Tensor, k: Tensor, v: Tensor) -> Tensor:
-    return smoothness + 2 * k.diagonal(dim1=1, dim2=2).sum(-1) + v[:, 0] - v[:, 1]
+    r, slack = v.unbind(-1)
+    return smoothness + 2 * k.diagonal(dim1=1, dim2=2).sum(-1) + r - slack
 
 
 def share(gamma: Tensor) -> Tensor:
@@ -163,8 +164,12 @@ def count(problem: Problem) -> Tensor:
 
 
 def _row(per_graph: Tensor) -> Tensor:
-    return per_graph[:, None]
+    return per_graph.view(-1, 1)
 
 
 def _grid(per_graph: Tensor) -> Tensor:
-    return per_graph[:, None, None]
+    return per_graph.view(-1, 1, 1)
+
+
+def _both(per_node: Tensor) -> Tensor:
+    return per_node.unsqueeze(-1) + per_node.unsqueeze(-2)

@@ -13,12 +13,13 @@ from torch import Tensor
 
 DEFAULT_DEGREE = 6.0
 
-_CALIBRATION = 1.2  # the closed form alone is about 12% too dense on synthetic signals
+_CALIBRATION = 1.2  # with this, the paper's families come within about 5% of degree 6
 _TIED = 1e-8  # a spread of distances this small, beside the distance itself, is rounding
 _CLIP = 100.0  # no node's q counts for more than this factor from the median
 _CLOSE_ENOUGH = 0.1  # relative miss in the mean degree
 _RUNG = 2 ** (1 / 8)
 _MAX_JUMP = 24  # rungs
+_POWER = 1.1  # the degree falls as the factor to a power: 0.7 on a line, 1.5 in many dimensions
 _MAX_ROUNDS = 12
 
 
@@ -88,8 +89,7 @@ def correction(mean_degrees: Callable[[Tensor, Tensor | None], Tensor], target: 
         searching &= too_sparse - too_dense > 1
         if not searching.any():
             break
-        # The degree falls about as the factor to the power 0.7.
-        jump = ((found / target).log() / (0.7 * math.log(_RUNG))).clamp(-_MAX_JUMP, _MAX_JUMP)
+        jump = ((found / target).log() / (_POWER * math.log(_RUNG))).clamp(-_MAX_JUMP, _MAX_JUMP)
         guess = (rung + jump.round()).clamp(too_dense + 1, too_sparse - 1)
         middle = ((too_dense + too_sparse) / 2).floor()
         rung = torch.where(searching, torch.where(middle.isfinite(), middle, guess), rung)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._guard import untracked
 from .._layout import node_counts, pair_mask
 from .implicit import attach, wants_gradient
 from .newton import Outcome, newton
@@ -14,12 +15,6 @@ _CHUNK = 2**18  # pairs solved at once on a CPU, so that a step's arrays stay in
 def nearest_distances(z: Tensor, mask: Tensor | None, count: int) -> Tensor:
     """Each node's `count` smallest distances in rising order, infinite where there are no more."""
     return z.where(pair_mask(z, mask), torch.inf).topk(count, largest=False).values
-
-
-def dense_weights(cost: Tensor, weights: Tensor) -> Tensor:
-    """The optimal `weights`, differentiable in `cost`."""
-    weights = attach(DENSE, cost, weights)
-    return (weights + weights.mT) / 2  # changes nothing, but makes the gradient symmetric
 
 
 class DenseProblem:
@@ -43,12 +38,13 @@ class DenseProblem:
     def solve(self, scale: Tensor | float, graphs: Tensor | None = None) -> None:
         """Solve all graphs, or solve some of them again."""
         z, mask = self.z.detach(), self.mask
-        if graphs is None:
-            self.outcome = self._solve(z * scale, mask)
-        else:
-            assert isinstance(scale, Tensor)
-            cost = z[graphs] * scale[graphs]
-            self.outcome.update(graphs, self._solve(cost, None if mask is None else mask[graphs]))
+        with untracked():
+            if graphs is None:
+                self.outcome = self._solve(z * scale, mask)
+            else:
+                assert isinstance(scale, Tensor)
+                mask = None if mask is None else mask[graphs]
+                self.outcome.update(graphs, self._solve(z[graphs] * scale[graphs], mask))
 
     def mean_degrees(self) -> Tensor:
         return self.outcome.weights.sign().sum((1, 2)) / self.counts.view(-1)
@@ -56,8 +52,8 @@ class DenseProblem:
     def weights(self, scale: Tensor | float) -> Tensor:
         """The weights of the last solve, which was at `scale`, with their gradient."""
         if wants_gradient(self.z) or wants_gradient(scale):
-            return dense_weights(self.z * scale, self.outcome.weights)
-        return self.outcome.weights
+            return attach(DENSE, self.z * scale, self.outcome.weights)
+        return self.outcome.weights.clone()
 
     def _solve(self, cost: Tensor, mask: Tensor | None) -> Outcome:
         if mask is None:

@@ -7,7 +7,6 @@ that the rest of the graph bears this out.
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import torch
@@ -16,11 +15,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from .likelihood import Likelihood
 
-P = lambda n, d: float(os.environ.get(n, d))
 # An edge is described knowing some of the others: between none, and all as in the regression.
-_KNOWN = P("K", 0.6)
+_KNOWN = 0.45
 _SPREADS = (
-    P("S0", 0.1),
+    0.1,
     0.15,
     0.22,
     0.33,
@@ -30,10 +28,12 @@ _SPREADS = (
     1.7,
     2.5,
 )  # of log weights; the best is taken
-_TIE_SPREAD = P("TS", 0.5)
-_HIDDEN_NODE = P("H", 8.0)  # for there being one, and for its number of ties and their level
+_TIE_SPREAD = 0.5  # likewise, among one hidden node's ties
+# A hidden node costs this over its ties beyond three. The fewer they are, the more often a clique
+# looks like one by chance.
+_HIDDEN_NODE = 14.0
 _RIDGE = 0.05
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 5
 
 
 class Prior(NamedTuple):
@@ -79,7 +79,8 @@ def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float,
         mean[members], spread[members] = means[best], spreads[best]
         length += float(least)
         if group:
-            length += _HIDDEN_NODE + 2 * math.log(math.comb(observed, len(value)))
+            length += _HIDDEN_NODE / max(len(value) - 3, 1)
+            length += 2 * math.log(math.comb(observed, len(value)))
     return length, Prior(presence, mean, spread)
 
 

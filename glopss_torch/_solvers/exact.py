@@ -17,14 +17,18 @@ from .._checks import (
     warn_unconverged,
 )
 from .._graph import EdgeList
+from .._guard import untracked
 from .._layout import Layout
 from .admm import ADMMOptions, ADMMOutcome, admm
-from .dense import DenseProblem, dense_weights
+from .admm_step import ADMMState
+from .dense import DenseProblem
+from .implicit import attach
 from .neighbours import Metric
+from .pairs import DENSE
 from .prox import SHRINK
 from .sparse import SparseProblem, TooDenseError
 
-_SPARSE_FROM = {"cpu": 400, "cuda": 4000}  # nodes; measured on a CPU, and a guess for a GPU
+_SPARSE_FROM = {"cpu": 600, "cuda": 4000}  # nodes; measured on a CPU, and a guess for a GPU
 _DENSE_FALLBACK = 4000  # nodes up to which "auto" retries densely what the sparse solver cannot do
 _NEWTON_BYTES, _ADMM_BYTES = 56, 120  # for each entry of z, at the peak
 
@@ -184,23 +188,29 @@ def _iterate(
     z = source.dense().to(torch.float32 if single else torch.float64)
     ones = z.new_ones(len(z), 1, 1)
     alpha, beta, gamma = ((ones * value).detach().to(z).view(-1) for value in penalties)
-    outcome = admm(
-        z.detach(),
-        layout.mask,
-        (alpha, beta, gamma),
-        regularizer=method.regularizer,
-        grouped=method.solver == "grass",
-        options=method.admm or ADMMOptions(),
-        tol=tol,
-        max_iter=method.budget,
-        record=record,
-    )
+    with untracked():
+        outcome = admm(
+            z.detach(),
+            layout.mask,
+            (alpha, beta, gamma),
+            regularizer=method.regularizer,
+            grouped=method.solver == "grass",
+            options=method.admm or ADMMOptions(),
+            tol=tol,
+            max_iter=method.budget,
+            record=record,
+        )
+    history = outcome.history and {name: rows.clone() for name, rows in outcome.history.items()}
+    state = ADMMState(*(part.clone() for part in outcome.state))  # out of inference mode
+    outcome = outcome._replace(state=state, history=history)
     scale, gain = reduction(*penalties)
-    weights = gain * dense_weights(z * scale, outcome.state.w / (ones * gain).detach())
+    weights = gain * attach(DENSE, z * scale, outcome.state.w / (ones * gain).detach())
     return _judge(weights, outcome.iterations, outcome.residual, tol), outcome
 
 
 def _judge(weights: Tensor | EdgeList, iterations: Tensor, residual: Tensor, tol: float) -> Optimum:
     converged = residual <= tol
     warn_unconverged(converged, residual, tol)
-    return Optimum(weights, converged, iterations, residual)
+    return Optimum(
+        weights, converged, iterations.clone(), residual.clone()
+    )  # out of inference mode

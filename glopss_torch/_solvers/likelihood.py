@@ -148,20 +148,18 @@ class Quadratic(NamedTuple):
         unit = self.diagonal[free].rsqrt()
         hessian = _ridged(self.curvature(free, free))
         slope, floor = self.slope[free] * unit, -theta[free] / unit
-        held = torch.zeros_like(free, dtype=torch.bool)
-        for _ in range(_QP_ROUNDS):  # hold at zero what would cross it, and solve for the rest
-            loose = (~held).to(slope)
-            system = hessian * loose.outer(loose) + (1 - loose).diag()
-            rhs = torch.where(held, floor, -slope - hessian @ (floor * held))
-            step = torch.cholesky_solve(rhs[:, None], torch.linalg.cholesky_ex(system).L).view(-1)
-            if not (crossing := (step < floor) & ~held).any():
-                break
-            held |= crossing
-        step = step.maximum(floor)
-        # That may have held too much. A scaled gradient step always descends, so take the better.
-        safe = (-slope / hessian.abs().sum(1)).maximum(floor)
-        if not step @ (slope + hessian @ step / 2) <= safe @ (slope + hessian @ safe / 2):
-            step = safe
+        step = _solve(hessian, -slope)
+        if (held := step < floor).any():
+            for _ in range(_QP_ROUNDS):  # hold at zero what would cross it, and solve for the rest
+                loose = (~held).nonzero().view(-1)
+                step, rows = floor * held, hessian[loose]
+                step[loose] = _solve(rows[:, loose], -slope[loose] - rows @ step)
+                if not (crossing := step < floor).any():
+                    break
+                held |= crossing
+            # That may have held too much. A scaled gradient step always descends: take the better.
+            steps = torch.stack([step, -slope / hessian.abs().sum(1)]).maximum(floor)
+            step = steps[((slope + steps @ hessian / 2) * steps).sum(1).nan_to_num().argmin()]
         moved = torch.where(step == floor, -theta[free], step * unit)
         return torch.zeros_like(theta).index_put_((free,), moved)
 
@@ -169,3 +167,7 @@ class Quadratic(NamedTuple):
 def _ridged(curvature: Tensor) -> Tensor:
     curvature.diagonal().add_(_RIDGE)
     return curvature
+
+
+def _solve(matrix: Tensor, rhs: Tensor) -> Tensor:
+    return torch.cholesky_solve(rhs[:, None], torch.linalg.cholesky_ex(matrix).L).view(-1)

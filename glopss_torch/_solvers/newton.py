@@ -11,14 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .pairs import Pairs
+from .pairs import EXACT, Pairs
 
 _BARRIER = 2.0
-_START_NEIGHBOURS = 3  # the start assumes this many; 2 to 5 all save a step over 1
+_START_NEIGHBOURS = 3  # the first guess assumes this many: half the default degree, on each side
 _STIFF = 30.0  # above this cost to a nearest neighbour, plain Newton may crawl
 _PLAIN_STEPS = 25  # an ordinary graph takes 4 to 9
 _FLOAT32_TOL = 2e-6  # float32 cannot resolve a smaller residual
 _SINGULAR = 1e-13  # least curvature that keeps a bipartite graph's Hessian definite in float64
+_NEAR = 1.0  # below this residual the whole step is tried first; halving it keeps λ positive
 _HALVINGS = 60
 
 
@@ -62,7 +63,7 @@ def newton(
     working = cost.to(dtype)
     dual = first_guess(pairs, working, nearest.to(dtype)) if start is None else start.to(dtype)
     outcome = _iterate(pairs, working, dual, _BARRIER, tol, plain_steps)
-    if plain_steps == max_iter or float(outcome.residual.amax()) <= tol:
+    if plain_steps == max_iter or _extremes(outcome.residual)[1] <= tol:
         return outcome
 
     hard = (~(outcome.residual <= tol)).nonzero().view(-1)
@@ -87,12 +88,16 @@ def first_guess(
 
 
 def _point(pairs: Pairs, dual: Tensor, slack: Tensor, barrier: Tensor | float) -> _Point:
-    excess, pull = slack.relu(), dual.reciprocal().mul_(barrier)
+    excess, pull = slack.relu(), torch.div(barrier, dual)
     return _Point(dual, slack, excess, pull, pull - pairs.degrees(excess))
 
 
 def _residual(point: _Point) -> Tensor:
     return (point.descent / point.pull).abs_().amax((1, 2))
+
+
+def _extremes(values: Tensor) -> list[float]:
+    return values.tolist() * 2 if len(values) == 1 else torch.stack(values.aminmax()).tolist()
 
 
 def _iterate(
@@ -101,14 +106,13 @@ def _iterate(
     """Step until each graph is done, dropping it from the batch at that moment."""
     point = _point(pairs, dual, pairs.spread(dual).sub_(cost), barrier)
     outcome, running = None, torch.arange(len(cost), device=cost.device)
+    residual = _residual(point)
     for step in range(max_iter + 1):
         if isinstance(barrier, Tensor):
             barrier = _lower(barrier, point, tol)
             residual = _residual(_point(pairs, point.dual, point.slack, _BARRIER))
             point = _point(pairs, point.dual, point.slack, barrier)
-        else:
-            residual = _residual(point)
-        least, most = torch.stack(residual.aminmax()).tolist()
+        least, most = _extremes(residual)
         last = step == max_iter or most <= tol
         if last or not least > tol:
             reached = Outcome(point.excess, point.dual, residual, torch.full_like(running, step))
@@ -119,10 +123,12 @@ def _iterate(
             if last or not len(keep := (residual > tol).nonzero().view(-1)):
                 break
             running, point = running[keep], _Point(*(part.index_select(0, keep) for part in point))
+            residual = residual[keep]
             barrier = barrier[keep] if isinstance(barrier, Tensor) else barrier
         # An inexact solve is enough far from the optimum, and keeps the convergence superlinear.
-        rtol = 1e-6 if isinstance(barrier, Tensor) else min(0.03, max(most, 0.1 * tol / most))
-        point = _step(pairs, point, barrier, rtol)
+        rtol = EXACT if isinstance(barrier, Tensor) else min(0.03, max(most, 0.1 * tol / most))
+        trusted = most < _NEAR and not isinstance(barrier, Tensor)
+        point, residual = _step(pairs, point, barrier, rtol, residual if trusted else None)
     assert outcome is not None
     outcome.weights.mul_(1 / _BARRIER)
     return outcome
@@ -139,19 +145,30 @@ def _lower(barrier: Tensor, point: _Point, tol: float) -> Tensor:
     return torch.where(near.view(-1, 1, 1), barrier / 10, barrier).clamp_min(_BARRIER)
 
 
-def _step(pairs: Pairs, point: _Point, barrier: Tensor | float, rtol: float) -> _Point:
-    """One Newton step, halved until it does not overshoot.
+def _step(
+    pairs: Pairs, point: _Point, barrier: Tensor | float, rtol: float, to_halve: Tensor | None
+) -> tuple[_Point, Tensor]:
+    """One Newton step, and the new residual.
 
-    The test is on the slope along the step. A difference of objective values would drown in
+    The whole step stands if it halves the residual `to_halve`. Otherwise it is halved until it
+    does not overshoot, by a test on the slope: a difference of objective values would drown in
     rounding near the optimum.
     """
+
+    def after(step: Tensor) -> _Point:
+        return _point(pairs, point.dual + step, pairs.spread(step).add_(point.slack), barrier)
+
     curvature = (point.pull / point.dual).clamp_min_(_SINGULAR)
     step = pairs.solve(point.excess, curvature, point.descent, rtol)
+    if to_halve is not None:
+        residual = _residual(trial := after(step))
+        if _extremes(residual / to_halve)[1] < 0.5:
+            return trial, residual
     step /= (step / point.dual).amin(-2, keepdim=True).mul_(-1.1).clamp_min_(1)  # keeps λ > 0
     for _ in range(_HALVINGS):
-        trial = _point(pairs, point.dual + step, pairs.spread(step).add_(point.slack), barrier)
+        trial = after(step)
         overshot = trial.descent.add(point.descent, alpha=0.5).mul_(step).sum(-2, keepdim=True) < 0
         if not overshot.any():
             break
         step = torch.where(overshot, step / 2, step)
-    return trial
+    return trial, _residual(trial)

@@ -10,7 +10,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-_CHECK_EVERY = 4  # conjugate-gradient steps between two looks at the error, each of which waits
+EXACT = 1e-6  # a dense system that is wanted to this accuracy is factorised
+_ITERATE_FROM = 80_000  # entries, from which a CPU does a rough solve faster by iterating
+_DENSE_STEPS = 24
+_CHECK_EVERY = 3  # conjugate-gradient steps between two looks at the error, each of which waits
 
 
 class Pairs(Protocol):
@@ -42,8 +45,14 @@ class DensePairs:
     def solve(self, weights: Tensor, diagonal: Tensor, rhs: Tensor, rtol: float) -> Tensor:
         hessian = weights.sign()
         diagonal = hessian.sum(-1, keepdim=True).add_(diagonal)
-        hessian.diagonal(dim1=-2, dim2=-1).add_(diagonal.squeeze(-1))
-        return torch.cholesky_solve(rhs, torch.linalg.cholesky_ex(hessian.mT).L)
+        hessian.diagonal(0, 1, 2).add_(diagonal.squeeze(-1))
+        if rtol > EXACT and hessian.is_cpu and hessian.numel() >= _ITERATE_FROM:
+            return _conjugate_gradients(
+                lambda y: y.bmm(hessian), diagonal.mT, rhs.mT, rtol, _DENSE_STEPS
+            ).mT
+        return torch.cholesky_solve(
+            rhs, torch.linalg.cholesky_ex(hessian, upper=True).L, upper=True
+        )
 
 
 DENSE = DensePairs()
@@ -83,24 +92,26 @@ class SparsePairs(NamedTuple):
         def multiply(vector: Tensor) -> Tensor:
             return (diagonal * vector).scatter_add_(0, rows, vector.index_select(0, columns))
 
-        return _conjugate_gradients(multiply, diagonal, rhs.reshape(-1), rtol).view(1, -1, 1)
+        limit = 1000 + min(10 * self.nodes, 20_000)
+        return _conjugate_gradients(multiply, diagonal, rhs.reshape(-1), rtol, limit).view(1, -1, 1)
 
 
 def _conjugate_gradients(
-    multiply: Callable[[Tensor], Tensor], diagonal: Tensor, rhs: Tensor, rtol: float
+    multiply: Callable[[Tensor], Tensor], diagonal: Tensor, rhs: Tensor, rtol: float, limit: int
 ) -> Tensor:
-    """Jacobi-preconditioned, to a relative residual of `rtol`."""
+    """Jacobi-preconditioned, along the last axis, to a relative residual of `rtol`."""
+    dot = torch.dot if rhs.ndim == 1 else lambda a, b: (a * b).sum(-1, keepdim=True)
     solution, residual = torch.zeros_like(rhs), rhs.clone()
     direction = residual / diagonal
-    error = residual @ direction
-    goal, tiny = float(error) * rtol**2, torch.finfo(rhs.dtype).tiny
-    for step in range(1, 1000 + min(10 * len(rhs), 20_000)):
+    error = dot(residual, direction)
+    goal, tiny = error * rtol**2, rhs.new_full((), torch.finfo(rhs.dtype).tiny)
+    for step in range(1, limit + 1):
         product = multiply(direction)
-        length = error / (direction @ product).clamp_min_(tiny)
+        length = error / dot(direction, product).clamp_min_(tiny)
         solution.addcmul_(direction, length)
         scaled = residual.addcmul_(product, length, value=-1) / diagonal
-        previous, error = error, residual @ scaled
-        if step % _CHECK_EVERY == 0 and not float(error) > goal:
+        previous, error = error, dot(residual, scaled)
+        if step % _CHECK_EVERY == 0 and not (error > goal).any():
             break
         direction = scaled.addcmul_(direction, error / previous.clamp_min(tiny))
     return solution

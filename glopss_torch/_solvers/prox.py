@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .implicit import FirstOrder
+from .implicit import first_order
 
 
 def shrink_columns(k: Tensor, threshold: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class _ShrinkSingularValues(torch.autograd.Function):
     def forward(k: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         # A diverged iterate would make `svd` raise; as NaN in the result, it is reported.
         u, s, vh = torch.linalg.svd(k.nan_to_num(0.0, 0.0, 0.0))
-        return (u * (s[:, None, :] - threshold).relu()) @ vh + 0 * k, u, s, vh
+        return (u * (s.unsqueeze(1) - threshold).relu()) @ vh + 0 * k, u, s, vh
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
@@ -50,8 +50,8 @@ class _ShrinkSingularValues(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor, Tensor]:
         result, *factors, threshold = ctx.saved_tensors
-        grad_k = FirstOrder.apply(_gradient_in_k, result, grad, *factors, threshold)
-        return grad_k, FirstOrder.apply(_gradient_in_threshold, result, grad, *factors, threshold)
+        grad_k = first_order(_gradient_in_k, result, grad, *factors, threshold)
+        return grad_k, first_order(_gradient_in_threshold, result, grad, *factors, threshold)
 
 
 def _gradient_in_k(grad: Tensor, u: Tensor, s: Tensor, vh: Tensor, threshold: Tensor) -> Tensor:
@@ -69,4 +69,4 @@ def _gradient_in_k(grad: Tensor, u: Tensor, s: Tensor, vh: Tensor, threshold: Te
 def _gradient_in_threshold(
     grad: Tensor, u: Tensor, s: Tensor, vh: Tensor, threshold: Tensor
 ) -> Tensor:
-    return -(grad * ((u * (s[:, None, :] > threshold)) @ vh)).sum((1, 2), keepdim=True)
+    return -(grad * ((u * (s.unsqueeze(1) > threshold)) @ vh)).sum((1, 2), keepdim=True)

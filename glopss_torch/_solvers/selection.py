@@ -5,19 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .cliques import MIN_NEIGHBOURS, cliques
 from .description import Prior, describe
 from .likelihood import Fit, Likelihood, Quadratic
 
-_SEARCH_GAIN = 0.05  # while comparing graphs, a deviance is needed to within this
+_ROUGH_GAIN = 2.0  # to rank starts, a deviance is needed to within this
+_SEARCH_GAIN = 0.2  # while comparing graphs, a deviance is needed to within this
 _SEARCH_STEPS = 30
-_MIN_NEIGHBOURS = 4  # a hidden node with fewer cannot be told from direct edges
-_STARTS = 2
-_CLEAR = 2.0
-_COMPLETENESS = (0.65, 0.8, 0.92)
-_FINALISTS = 2
-_REDRAWS = 2
-_PATIENCE = 18  # one hidden node may pay only once another's clique is explained too
 _ROUNDS = 20
+_REDRAWS = 2
+_CLEAR = 2.0  # standard errors at which a weight counts as present
+_FINALISTS = 2  # starts for a hidden node whose edges are then chosen in full
+_HOPELESS = 50.0  # choosing the edges rarely shortens a start's description by more
+_PATIENCE = 25.0  # one hidden node may pay only once another's clique is explained too
 
 
 class Network(NamedTuple):
@@ -44,10 +44,17 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
     if full is None:
         raise ValueError("the signals' scales are too far apart for a likelihood; standardize them")
     best = latest = _settle(full, full)
-    for hidden in range(1, 1 + (len(z) // _MIN_NEIGHBOURS if num_hidden is None else num_hidden)):
+    for hidden in range(1, 1 + (len(z) // MIN_NEIGHBOURS if num_hidden is None else num_hidden)):
         model = Likelihood(z, num_signals, hidden)
-        starts = filter(None, (_fitted(model, theta) for theta in _starts(full, latest, model)))
-        trials = [_settle(full, start) for start in sorted(starts, key=_length)[:_FINALISTS]]
+        starts = filter(
+            None,
+            (_fitted(model, theta, gain=_ROUGH_GAIN) for theta in _starts(full, latest, model)),
+        )
+        finalists = sorted(starts, key=_length)[:_FINALISTS]
+        hopeful = [
+            start for start in finalists if num_hidden or start.length < best.length + _HOPELESS
+        ]
+        trials = [_settle(full, start) for start in hopeful]
         if not (trials := [trial for trial in trials if num_hidden or _supported(trial)]):
             break
         behind, latest = latest is not best, min(trials, key=_length)
@@ -67,13 +74,13 @@ def _settle(full: Network, network: Network) -> Network:
     network = _select(_prune(network))
     for _ in range(_REDRAWS):
         observed, weights = network.model.observed, network.weights
-        direct, error = _unexplained(full, network)
-        typical = (
-            weights[:observed, :observed][weights[:observed, :observed] > 0].quantile(0.6)
-            if weights[:observed, :observed].any()
-            else 0
-        )
-        weights[:observed, :observed] = direct * (direct > typical / 2)
+        direct, _ = _unexplained(full, network)
+        edges = weights[:observed, :observed]
+        typical = edges[edges > 0].quantile(0.6) if edges.any() else 0
+        redrawn = direct * (direct > typical / 2)
+        if torch.equal(redrawn > 0, edges > 0):
+            break
+        edges.copy_(redrawn)
         fresh = _fitted(network.model, network.model.pack(weights, full.fit.theta[-1]))
         if not fresh or not (fresh := _select(_prune(fresh))).length < network.length - 1:
             break
@@ -90,9 +97,11 @@ def _unexplained(full: Network, network: Network) -> tuple[Tensor, Tensor]:
     return direct, (degrees.outer(degrees) / full.model.num_signals).sqrt()
 
 
-def _fitted(model: Likelihood, theta: Tensor, *, grow: bool = False) -> Network | None:
+def _fitted(
+    model: Likelihood, theta: Tensor, *, grow: bool = False, gain: float = _SEARCH_GAIN
+) -> Network | None:
     """None if the graph has fallen apart."""
-    tol = _SEARCH_GAIN / model.num_signals
+    tol = gain / model.num_signals
     fit = model.maximise(theta, grow=grow, tol=tol, max_iter=_SEARCH_STEPS)
     if fit.deviance == torch.inf:
         return None
@@ -176,12 +185,10 @@ def _starts(full: Network, best: Network, model: Likelihood) -> list[Tensor]:
     observed, weights = model.observed, best.weights
     direct, error = _unexplained(full, best)
     starts = []
-    evidence = (direct / error / _CLEAR).clamp(0, 1)
-    found = [_cliques((evidence - share).fill_diagonal_(0)) for share in _COMPLETENESS]
-    for members in torch.cat(found).unique(dim=0):
+    for members in cliques((direct / error / _CLEAR).clamp(0, 1)):
         inside = members.outer(members).fill_diagonal_(False)
         level = direct[inside].relu().quantile(0.35).clamp_min(error[inside].median())
-        rest = (direct - level).where(direct - level > 2 * error, 0.0)
+        rest = (direct - level).where(direct - level > _CLEAR * error, 0.0)
         start = torch.nn.functional.pad(weights, (0, 1, 0, 1))
         start[:observed, :observed] = rest.where(inside, weights[:observed, :observed])
         start[:observed, -1] = members * level * members.sum()
@@ -189,30 +196,9 @@ def _starts(full: Network, best: Network, model: Likelihood) -> list[Tensor]:
     return starts
 
 
-def _cliques(evidence: Tensor) -> Tensor:
-    """The sets of nodes whose pairs have the most `evidence`, by local search from every node."""
-    members = torch.eye(len(evidence), dtype=evidence.dtype, device=evidence.device)
-    members = torch.cat(
-        [
-            members.scatter(1, rank[:, None], 1.0)
-            for rank in evidence.topk(min(3, len(evidence))).indices.T
-        ]
-    )
-    for _ in range(len(evidence)):
-        size = members.sum(1, keepdim=True)
-        gain = (members @ evidence + 1e-3 * (members @ evidence @ evidence)) * (1 - 2 * members)
-        best, node = gain.masked_fill((members > 0) & (size <= _MIN_NEIGHBOURS), -torch.inf).max(
-            1, keepdim=True
-        )
-        moves = ((best > 0) | (size < _MIN_NEIGHBOURS)) & best.isfinite()
-        if not moves.any():
-            break
-        members = members.scatter(1, node, (members.gather(1, node) - moves.to(members)).abs())
-    members = members.unique(dim=0)
-    score = ((members @ evidence) * members).sum(1)
-    return members[score.topk(min(_STARTS, len(score))).indices] > 0
-
-
 def _supported(network: Network) -> bool:
-    ties = network.weights[network.model.observed :]
-    return bool((ties.count_nonzero(1) >= _MIN_NEIGHBOURS).all())
+    """Whether every hidden node has enough ties that stand clear of their errors."""
+    theta, model = network.fit.theta, network.model
+    errors = theta.index_put((network.free,), network.covariance.diagonal().sqrt())
+    clear = model.weights((theta > _CLEAR * errors).to(theta))[model.observed :]
+    return bool((clear.sum(1) >= MIN_NEIGHBOURS).all())

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import spare_memory
+from .._guard import untracked
 from .implicit import attach, wants_gradient
 from .neighbours import Metric
 from .newton import Outcome, newton
@@ -50,8 +51,8 @@ class SparseProblem:
         self._cover = radius / 2 if neighbours < nodes - 1 else radius + torch.inf
         self._rows = torch.arange(nodes, device=device)[:, None]
         keys = self._key(self._rows, self._neighbours)
-        self._first_keys, self._places = keys.unique(return_inverse=True)
-        self._keys = self._first_keys
+        self._keys, self._places = keys.unique(return_inverse=True)
+        self._scale = 0.0  # of the last solve
         self.pairs, self._z = self._measure(self._keys)
         self.counts = self._z.new_full((1, 1, 1), nodes)
 
@@ -63,8 +64,14 @@ class SparseProblem:
         return z[None]
 
     def solve(self, scale: Tensor | float, graphs: Tensor | None = None) -> None:
-        scale = float(scale)
+        with untracked():
+            self._solve(float(scale))
+
+    def _solve(self, scale: float) -> None:
         tol, start, steps = max(self.tol, _ROUGH_TOL), None, 0
+        if self._scale:  # the list is nearly complete, and the last λ is a good start
+            tol, start = self.tol, self.outcome.dual * (scale / self._scale)
+        self._scale = scale
         while True:
             cost = (scale * self._z).view(1, -1, 1)
             outcome = newton(self.pairs, cost, tol=tol, max_iter=self.max_iter - steps, start=start)

@@ -163,6 +163,7 @@ def _sound_values(grid: Grid, rows: list[int], columns: list[int]) -> np.ndarray
             f"row {grid.row_numbers[rows[i]]}, column {_column(grid, columns[j])} holds "
             f"{grid.cell(rows[i], columns[j])[:40]!r}, which is no finite number; "
             "mend or empty the cell, or `drop` the column"
+            + (", or set `header` if this row holds names" if not (i or grid.header) else "")
         )
     return values
 

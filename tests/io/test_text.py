@@ -89,7 +89,7 @@ def test_no_header(first):
 
 
 @pytest.mark.parametrize(
-    "names", [["773869", "767541", "717447"], ["0", "1", "2"], ["12", "7b", "3"]]
+    "names", [["773869", "767541", "717447"], ["0", "1", "2"], ["12", "7b", "3a"]]
 )
 def test_numeric_names(names):
     table = read("\n".join([",".join(names), *BODY]))
