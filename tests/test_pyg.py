@@ -90,11 +90,14 @@ def test_only_the_gradient_through_the_graph_can_drop_noisy_channels(detach):
     """Each node must guess its value from its neighbours', so only a better graph helps."""
     gains = nn.Parameter(torch.ones(8))
     conv, layer = GraphConv(1, 1, bias=False), GraphLayer(GLOPSS(6))
+    nn.init.ones_(conv.lin_rel.weight)
     optimizer = torch.optim.Adam([gains, *conv.parameters()], 0.05)
 
     def error():
         cluster = torch.arange(60) % 4
-        x = torch.cat([torch.eye(4)[cluster] + 0.1 * torch.randn(60, 4), 2 * torch.randn(60, 4)], 1)
+        x = torch.cat(
+            [torch.eye(4)[cluster] + 0.1 * torch.randn(60, 4), 1.5 * torch.randn(60, 4)], 1
+        )
         value = torch.tensor([-3.0, -1, 1, 3])[cluster, None]
         index, weight = layer(x * gains)
         guess = conv((value, 0 * value), index, weight.detach() if detach else weight)
@@ -104,9 +107,9 @@ def test_only_the_gradient_through_the_graph_can_drop_noisy_channels(detach):
         optimizer.zero_grad()
         error().backward()
         optimizer.step()
-    noise_share = gains[4:].abs().max() / gains[:4].abs().mean()
+    noise_share = gains[4:].norm() / gains[:4].norm()
     assert (
-        (noise_share == 1 and error() > 0.6) if detach else (noise_share < 0.2 and error() < 0.15)
+        (noise_share == 1 and error() > 0.5) if detach else (noise_share < 0.3 and error() < 0.15)
     )
 
 

@@ -30,9 +30,12 @@ class Likelihood:
     Args:
         z: The mean squared differences between observed nodes, scaled so that a typical nearest
             neighbour is at 1. An exponential prior of that scale keeps the weights finite.
+        tilt: A reward for noise. If every pair is free, noise looks just like many light edges,
+            and this picks the sparsest of the fits that are equally likely.
     """
 
-    def __init__(self, z: Tensor, num_signals: int, hidden: int) -> None:
+    def __init__(self, z: Tensor, num_signals: int, hidden: int, tilt: float = 0.0) -> None:
+        self.tilt = tilt
         self.z, self.num_signals, self.observed = z, num_signals, len(z)
         self.nodes = self.observed + hidden
         j, i = torch.tril_indices(self.nodes, self.nodes, -1, device=z.device)
@@ -67,7 +70,8 @@ class Likelihood:
         each = (
             2 * factor.diagonal().log().sum() + total.log() + (precision * self._covariance).sum()
         )
-        deviance = (self.num_signals * each + theta[:-1].sum()).nan_to_num(torch.inf, torch.inf)
+        prior = theta[:-1].sum() - self.tilt * theta[-1].log1p()
+        deviance = (self.num_signals * each + prior).nan_to_num(torch.inf, torch.inf)
         return Fit(theta, float(deviance), green, precision)
 
     def quadratic(self, fit: Fit) -> "Quadratic":
@@ -77,6 +81,7 @@ class Likelihood:
         slope = self._across(response @ self._covariance @ response.T) - own + 1 / self.num_signals
         square = fit.precision @ fit.precision
         noise_slope = fit.precision.trace() - (square * self._covariance).sum()
+        noise_slope -= self.tilt / self.num_signals / (1 + fit.theta[-1])
         with_noise = torch.cat([-self._across(response @ response.T), square.trace().view(1)])
         diagonal = torch.cat([own.square(), with_noise[-1:]]).clamp_min(1e-200)
         slope = torch.cat([slope, noise_slope.view(1)])

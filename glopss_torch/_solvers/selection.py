@@ -40,8 +40,11 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
     """Add hidden nodes one at a time: `num_hidden` of them, or as long as they pay."""
     model = Likelihood(z, num_signals, 0)
     tree = model.pack(_spanning_tree(z) / (z + 1 / num_signals), z.new_zeros(()))
-    full = _fitted(model, tree, grow=True)
-    if full is None:
+    tilted = Likelihood(
+        z, num_signals, 0, tilt=(num_signals * len(z)) ** 0.5 / 2
+    )  # a standard error's worth
+    full = _fitted(tilted, tree, grow=True)
+    if not (full := full and _fitted(model, full.fit.theta)):
         raise ValueError("the signals' scales are too far apart for a likelihood; standardize them")
     best = latest = _settle(full, full)
     for hidden in range(1, 1 + (len(z) // MIN_NEIGHBOURS if num_hidden is None else num_hidden)):

@@ -40,19 +40,24 @@ def test_gl_sigrep_ends_where_neither_half_step_moves():
     assert_same(weights, np.diag(laplacian.value.diagonal()) - laplacian.value, 1e-3)
 
 
-def test_jh_gsr_recovers_the_graph_of_an_exactly_stationary_covariance():
-    path = np.eye(7, k=1) + np.eye(7, k=-1)
-    assert_same(conic.jh_gsr(np.eye(7) + 0.4 * path, 1e3, 1e5), path, 1e-2)
+def test_jh_gsr_agrees_with_its_matrix_form():
+    covariance = X @ X.T / np.trace(X @ X.T) * 7
+    a, p = cp.Variable((7, 7), symmetric=True), cp.Variable((7, 7))
+    misfit = cp.norm(covariance @ a + p - a @ covariance - p.T, "fro")
+    objective = cp.norm1(a) + 10 * misfit + 30 * cp.sum(cp.norm(p, axis=0))
+    rules = [a >= 0, cp.diag(a) == 0, cp.sum(a, 1) >= 1]
+    cp.Problem(cp.Minimize(objective), rules).solve("CLARABEL")
+    assert_same(conic.jh_gsr(X, 10, 30, rounds=1), a.value, 1e-2)
 
 
 @pytest.mark.parametrize("latent", [False, True])
 def test_graphical_lassos_agree_with_cvxpy(latent):
     sparse, low = cp.Variable((7, 7), symmetric=True), cp.Variable((7, 7), PSD=True)
     precision = sparse - low if latent else sparse
-    objective = cp.trace(np.corrcoef(X) @ precision) - cp.log_det(precision) + 0.1 * cp.trace(low)
+    objective = cp.trace(np.corrcoef(X) @ precision) - cp.log_det(precision) + 0.3 * cp.trace(low)
     cp.Problem(cp.Minimize(objective + 0.1 * cp.norm1(cp.upper_tri(sparse)))).solve("CLARABEL")
     scale = np.sqrt(sparse.value.diagonal())
-    found = methods.latent_glasso(X, 0.05, 0.1, tol=1e-8) if latent else methods.glasso(X, 0.05, 0)
+    found = methods.latent_glasso(X, 0.05, 0.3, tol=1e-8) if latent else methods.glasso(X, 0.05, 0)
     assert_same(found, np.maximum(-sparse.value / np.outer(scale, scale), 0), 5e-3)
 
 

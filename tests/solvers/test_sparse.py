@@ -38,7 +38,11 @@ class Largest(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **kwargs or {})
-        sizes = [leaf.numel() for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
+        sizes = [
+            leaf.numel()
+            for leaf in tree_leaves(result)
+            if torch.is_tensor(leaf) and not leaf.is_sparse
+        ]
         self.entries = max([self.entries, *sizes])
         return result
 

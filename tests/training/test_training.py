@@ -25,13 +25,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
     ("estimator", "target"),
     [
         (lambda: UnrolledGLOPSS(8), "optimum"),
-        (lambda: UnrolledGLOPSS(8), "truth"),
+        (lambda: UnrolledGLOPSS(5), "truth"),
         (lambda: NeuralGLOPSS(1, channels=8), "truth"),
     ],
 )
 def test_training_lowers_the_loss(estimator, target):
     model = GraphLearner(estimator(), target=target, learning_rate=0.03, layer_discount=0.2)
-    graphs = SyntheticGraphs(num_nodes=(12, 14), batch_size=4, train_batches=25, val_batches=2)
+    graphs = SyntheticGraphs(num_nodes=(12, 14), batch_size=4, train_batches=40, val_batches=2)
     quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
     trainer = Trainer(max_epochs=1, accelerator="cpu", gradient_clip_val=1, **quiet)
     before = trainer.validate(model, graphs, verbose=False)[0]
