@@ -1,0 +1,57 @@
+"""Every code block of the manual runs, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import glopss_torch
+from tests.support import ROOT, signals
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORT_TRAINING = ["--trainer.max_epochs=1", "--data.train_batches=2", "--data.val_batches=1"]
+
+
+@pytest.fixture
+def _files_of_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(signals(12, 60).T.numpy()).add_prefix("n")
+    (tmp_path / "tables").mkdir()
+    for path in ("signals.csv", "tables/one.csv"):
+        table.to_csv(path, index=False)
+    pd.DataFrame({"name": table.columns, "x": range(12), "y": table.iloc[0].values}).to_csv("nodes.csv")
+    np.save("stack.npy", table.to_numpy().reshape(2, 30, 12))
+    shutil.copytree(ROOT / "configs", "configs")
+
+
+@pytest.mark.usefixtures("_files_of_the_manual")
+@pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")  # of the shortened training
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_and_links(page, glopss):
+    text, namespace = page.read_text("utf-8"), {}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        assert language in ("python", "bash")
+        if language == "python":
+            exec(code, namespace)
+        for line in code.splitlines() if language == "bash" else ():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "make":  # a dry run, since these tests are what it runs
+                subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+                continue
+            assert program == "glopss"
+            status, _, message = glopss(*arguments, *SHORT_TRAINING * (arguments[0] == "train"))
+            assert status == 0, message
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+    assert "-->\n<!-- end" not in text
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    modules = re.findall(r"\| `(glopss_torch\.\w+)` \|", reference)
+    for module in (glopss_torch, *(__import__(name, fromlist="*") for name in modules)):
+        assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", reference)] == []
