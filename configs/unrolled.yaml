@@ -21,4 +21,4 @@ data:
   train_batches: 160
   val_batches: 16
 trainer:
-  max_epochs: 15
+  max_epochs: 36

@@ -92,14 +92,24 @@ def draw(purpose: str, count: int, family: str, nodes: int, **options: Any) -> S
     return Sample(*map(torch.stack, zip(*drawn, strict=True)))
 
 
-def timed(function: Callable[[], Any], seconds: float = 0.3) -> tuple[float, Any]:
-    """The median time of as many calls as fit, and the result. A short first call is a warm-up."""
-    times: list[float] = []
-    while not times or sum(times) < seconds:
+def race(*calls: Callable[[], Any], seconds: float) -> list[tuple[float, Any]]:
+    """Each call's median time and its result, from about `seconds` of each.
+
+    They take turns, so that a slow spell of the machine falls on all. A short first call is a
+    warm-up.
+    """
+    times: list[list[float]] = [[] for _ in calls]
+    results = [None] * len(calls)
+    while not (behind := min(times, key=sum)) or sum(behind) < seconds:
+        index = times.index(behind)
         start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:] or times), result
+        results[index] = calls[index]()
+        behind.append(time.perf_counter() - start)
+    return [(statistics.median(t[1:] or t), r) for t, r in zip(times, results, strict=True)]
+
+
+def timed(call: Callable[[], Any], seconds: float = 0.3) -> tuple[float, Any]:
+    return race(call, seconds=seconds)[0]
 
 
 def relative(found: Any, exact: Tensor | np.ndarray) -> float:

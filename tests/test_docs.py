@@ -23,7 +23,9 @@ def _files_of_the_manual(tmp_path, monkeypatch):
     (tmp_path / "tables").mkdir()
     for path in ("signals.csv", "tables/one.csv"):
         table.to_csv(path, index=False)
-    pd.DataFrame({"name": table.columns, "x": range(12), "y": table.iloc[0].values}).to_csv("nodes.csv")
+    pd.DataFrame({"name": table.columns, "x": range(12), "y": table.iloc[0].values}).to_csv(
+        "nodes.csv"
+    )
     np.save("stack.npy", table.to_numpy().reshape(2, 30, 12))
     shutil.copytree(ROOT / "configs", "configs")
 

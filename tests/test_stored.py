@@ -12,7 +12,9 @@ from tests.support import ROOT, assert_same
 STORED = ROOT / "tests/stored/1"
 
 
-@pytest.mark.parametrize(("kind", "name"), [(UnrolledGLOPSS, "last.ckpt"), (NeuralGLOPSS, "neural.pt")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(UnrolledGLOPSS, "last.ckpt"), (NeuralGLOPSS, "neural.pt")]
+)
 def test_weights_give_the_graph_that_they_gave(kind, name):
     expected = np.load(STORED / "expected.npz")
     estimator = kind.from_pretrained(STORED / name).train()

@@ -10,7 +10,7 @@ from glopss_torch import solve
 
 from ..baselines import conic
 from ..baselines.log_degree import after, fdpg, padmm, pdgl, steps_to
-from ..harness import Report, Rows, draw, panels, pivot, relative, timed
+from ..harness import Report, Rows, draw, panels, pivot, race, relative
 from ..methods import distances
 
 _LIMIT = 20_000  # iterations of a first-order peer
@@ -38,8 +38,8 @@ def run(quick: bool) -> Rows:
                 calls["CVXPY, Clarabel"] = partial(
                     conic.gsm, 4 * cost, "low_rank", solver="CLARABEL"
                 )
-            for name, call in calls.items():
-                seconds, found = timed(call, 0.01 if quick else 0.2)
+            timings = race(*calls.values(), seconds=0.01 if quick else 0.5)
+            for name, (seconds, found) in zip(calls, timings, strict=True):
                 error = relative(getattr(found, "adjacency", found), exact)
                 yield dict(nodes=nodes, method=name, seconds=seconds, error=error)
 

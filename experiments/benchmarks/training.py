@@ -13,7 +13,7 @@ from glopss_torch.pyg import GraphLayer
 
 from ..baselines.conic import log_degree_layer
 from ..baselines.log_degree import pdgl
-from ..harness import Report, Rows, draw, relative, timed
+from ..harness import Report, Rows, draw, race, relative
 from ..methods import distances
 from .comparison import compare, table
 
@@ -47,7 +47,7 @@ def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
     def theirs() -> Tensor:
         return torch.autograd.grad(layer(cost.requires_grad_())[0], cost, direction)[0]
 
-    (our_time, our_grad), (its_time, its_grad) = timed(ours, seconds), timed(theirs, seconds)
+    (our_time, our_grad), (its_time, its_grad) = race(ours, theirs, seconds=seconds)
     errors = relative(our_grad, ours(1e-13)), relative(its_grad, 8 * ours(1e-13)[i, j])
     return compare(
         f"forward and backward, {nodes} nodes", our_time, "cvxpylayers", its_time, errors
@@ -57,11 +57,11 @@ def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
 def _batch(graphs: int, nodes: int, seconds: float) -> dict[str, Any]:
     z = distances(draw("benchmark", graphs, "erdos_renyi", nodes).x)
     exact = solve(z, tol=1e-12).adjacency
-    our_time, found = timed(partial(solve, z.float(), tol=1e-4), seconds)
-    our_error = max(map(relative, found.adjacency, exact))
-    theirs = [timed(partial(pdgl, each.numpy() / 4), 0) for each in z[:32]]
+    peers = [partial(pdgl, each.numpy() / 4) for each in z[:16]]
+    ours = partial(solve, z.float(), tol=1e-4)
+    (our_time, found), *theirs = race(ours, *peers, seconds=seconds / 2)
     errors = (
-        our_error,
+        max(map(relative, found.adjacency, exact)),
         median(relative(w, true) for (_, w), true in zip(theirs, exact, strict=False)),
     )
     task = f"each of {graphs:,} graphs of {nodes} nodes, float32"
@@ -72,8 +72,11 @@ def _batch(graphs: int, nodes: int, seconds: float) -> dict[str, Any]:
 
 def _layer(nodes: int, seconds: float) -> dict[str, Any]:
     x, layer = torch.randn(nodes, 64, requires_grad=True), GraphLayer(GLOPSS(10))
-    ours, _ = timed(lambda: layer(x)[1].square().sum().backward(), seconds)
-    theirs, _ = timed(lambda: torch.cdist(x.detach(), x.detach()).topk(11, largest=False), seconds)
+    (ours, _), (theirs, _) = race(
+        lambda: layer(x)[1].square().sum().backward(),
+        lambda: torch.cdist(x.detach(), x.detach()).topk(11, largest=False),
+        seconds=seconds,
+    )
     return compare(
         f"GraphLayer and backward, {nodes:,} × 64", ours, "cdist and topk, forward", theirs
     )
@@ -87,5 +90,5 @@ def _compiled(seconds: float) -> dict[str, Any]:
 
     eager, compiled = (partial(step, UnrolledGLOPSS(compile_layers=on)) for on in (False, True))
     compiled()
-    task = "20 compiled layers and backward, 64 × 50 nodes"
-    return compare(task, timed(compiled, seconds)[0], "not compiled", timed(eager, seconds)[0])
+    (fast, _), (slow, _) = race(compiled, eager, seconds=seconds)
+    return compare("20 compiled layers and backward, 64 × 50 nodes", fast, "not compiled", slow)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 EXACT = 1e-6  # a dense system that is wanted to this accuracy is factorised
 _ITERATE_FROM = 80_000  # entries, from which a CPU does a rough solve faster by iterating
@@ -50,9 +51,10 @@ class DensePairs:
             return _conjugate_gradients(
                 lambda y: y.bmm(hessian), diagonal.mT, rhs.mT, rtol, _DENSE_STEPS
             ).mT
-        return torch.cholesky_solve(
-            rhs, torch.linalg.cholesky_ex(hessian, upper=True).L, upper=True
-        )
+        # Factorised in place, as the transpose, which is the layout that LAPACK wants.
+        lower, status = hessian.mT, rhs.new_empty(len(rhs), dtype=torch.int32)
+        torch.linalg.cholesky_ex(lower, out=(lower, status))
+        return solve_triangular(hessian, solve_triangular(lower, rhs, upper=False), upper=True)
 
 
 DENSE = DensePairs()

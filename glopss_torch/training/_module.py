@@ -17,7 +17,7 @@ from ..metrics import f_score, relative_error
 from ._optimizer import OrthogonalAdam
 
 _WARM_UP = 0.03  # the share of the steps over which the learning rate rises
-_EXACT = 1e-3  # errors well below this earn little more, so training attends to the hard graphs
+_EXACT = 3e-4  # errors well below this earn little more, so training attends to the hard graphs
 
 
 class GraphLearner(LightningModule):
