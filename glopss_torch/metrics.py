@@ -72,5 +72,6 @@ def _pairs(estimate: Graph | Tensor, truth: Graph | Tensor) -> list[Tensor]:
 
 
 def _upper(matrix: Tensor) -> Tensor:
-    i, j = torch.triu_indices(*matrix.shape[-2:], 1, device=matrix.device)
+    nodes = matrix.shape[-1]
+    i, j = torch.triu_indices(nodes, nodes, 1, device=matrix.device)
     return matrix[..., i, j]

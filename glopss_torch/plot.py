@@ -62,8 +62,9 @@ def draw_graph(
             axes.add_collection(lines)
     marked = np.array([node in hidden for node in network], bool)
     size = float(np.clip(4000 / max(len(network), 1), 2, 40))
-    axes.scatter(*points[~marked].T, size, "#12355b", zorder=3)
-    axes.scatter(*points[marked].T, 110, "white", "D", edgecolors=_HIDDEN, linewidths=2, zorder=3)
+    x, y = points.T
+    axes.scatter(x[~marked], y[~marked], s=size, c="#12355b", zorder=3)
+    axes.scatter(x[marked], y[marked], s=110, c="white", marker="D", ec=_HIDDEN, lw=2, zorder=3)
     axes.set_aspect("equal", "datalim")
     axes.margins(0.09)
     axes.set_axis_off()
@@ -78,10 +79,8 @@ def draw_graph(
 
 
 def _placed(network: nx.Graph, positions: Any, hidden: set[str]) -> dict[str, np.ndarray]:
-    observed, points = (
-        [node for node in network if node not in hidden],
-        np.asarray(positions, float),
-    )
+    observed = [node for node in network if node not in hidden]
+    points = np.asarray(positions, float)
     if points.shape != (len(observed), 2) or not np.isfinite(points).all():
         raise ValueError(f"positions has shape {points.shape}; pass finite [{len(observed)}, 2]")
     place = dict(zip(observed, points, strict=True))
@@ -116,9 +115,8 @@ def _label(
         half = np.array([0.34 * size * len(text), 0.6 * size])
         offsets = np.array(_SIDES) * (half + (9 if is_hidden else 4.5))
         options = np.concatenate([centre + offsets - half, centre + offsets + half], 1)[:, None]
-        overlap = np.minimum(options[..., 2:], boxes[:, 2:]) - np.maximum(
-            options[..., :2], boxes[:, :2]
-        )
+        low = np.maximum(options[..., :2], boxes[:, :2])
+        overlap = np.minimum(options[..., 2:], boxes[:, 2:]) - low
         best = overlap.clip(0).prod(-1).sum(-1).argmin()
         boxes = np.concatenate([boxes, options[best]])
         axes.annotate(

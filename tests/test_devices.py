@@ -13,7 +13,16 @@ from glopss_torch.pyg import GraphLayer
 from tests.support import ESTIMATORS, each, signals, squared
 
 X = signals()
-WAITS = ("_local_scalar_dense", "nonzero", "equal", "unique", "masked_select", "bincount", "linalg_svd", "_linalg_check_errors")  # fmt: skip
+WAITS = (
+    "_local_scalar_dense",
+    "nonzero",
+    "equal",
+    "unique",
+    "masked_select",
+    "bincount",
+    "linalg_svd",
+    "_linalg_check_errors",
+)
 
 
 class NoMeta(TorchDispatchMode):

@@ -9,7 +9,12 @@ from scipy import sparse
 from scipy.spatial.distance import squareform
 
 # Far tighter than Clarabel's defaults: w is only as accurate as the root of the duality gap.
-ACCURATE = {"solver": "CLARABEL", "tol_gap_abs": 1e-14, "tol_gap_rel": 1e-14, "tol_feas": 1e-12}
+ACCURATE: dict[str, Any] = {
+    "solver": "CLARABEL",
+    "tol_gap_abs": 1e-14,
+    "tol_gap_rel": 1e-14,
+    "tol_feas": 1e-12,
+}
 
 
 class Conic(NamedTuple):
@@ -39,7 +44,7 @@ def gsm(
     barrier = cp.sum(cp.log(incidence(nodes) @ w))
     objective = linear - alpha * barrier + beta * cp.sum_squares(w) + gamma * size
     problem = _solved(cp.Problem(cp.Minimize(objective), [linear >= 0]), **solver)
-    return Conic(squareform(np.maximum(w.value, 0)), problem.value, problem.status == "user_limit")
+    return Conic(squareform(_weights(w)), problem.value, problem.status == "user_limit")
 
 
 def jh_gsr(x: np.ndarray, mu: float, gamma: float, rounds: int = 2) -> np.ndarray:
@@ -53,8 +58,8 @@ def jh_gsr(x: np.ndarray, mu: float, gamma: float, rounds: int = 2) -> np.ndarra
     problem = cp.Problem(cp.Minimize(2 * prices @ upper + fit), [incidence(nodes) @ upper >= 1])
     for _ in range(rounds):
         _solved(problem, solver="SCS", eps=1e-5)
-        prices.value = 0.3 / (np.maximum(upper.value, 0) + 0.1)
-    return squareform(np.maximum(upper.value, 0))
+        prices.value = 0.3 / (_weights(upper) + 0.1)
+    return squareform(_weights(upper))
 
 
 def log_degree_layer(nodes: int) -> Any:
@@ -65,6 +70,12 @@ def log_degree_layer(nodes: int) -> Any:
     cost = cp.Parameter(w.size)
     objective = cost @ w - cp.sum(cp.log(incidence(nodes) @ w)) + cp.sum_squares(w)
     return CvxpyLayer(cp.Problem(cp.Minimize(objective), [w >= 0]), [cost], [w])
+
+
+def _weights(variable: cp.Variable) -> np.ndarray:
+    if variable.value is None:
+        raise RuntimeError("the conic solver found no solution")
+    return np.maximum(variable.value, 0)
 
 
 def _solved(problem: cp.Problem, **solver: Any) -> cp.Problem:

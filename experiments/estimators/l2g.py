@@ -23,7 +23,7 @@ _SETTINGS: dict[str, tuple[int, dict[str, Any], float]] = {  # nodes, options, a
 def run(quick: bool) -> Rows:
     for family, (_, _, logged) in list(_SETTINGS.items())[: 1 if quick else None]:
         tuning, test = (_graphs(use, 2 if quick else 64, family) for use in ("tuning", "test"))
-        candidates = {
+        candidates: dict[str, list[torch.nn.Module]] = {
             "LatentLaplacian(num_hidden=0)": [LatentLaplacian(0)],
             "NeuralGLOPSS": [NeuralGLOPSS.from_pretrained()],
             "UnrolledGLOPSS, tuned degree": [

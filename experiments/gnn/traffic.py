@@ -63,7 +63,7 @@ def report(results: pd.DataFrame) -> Report:
 
 
 def _forecast(speed: Tensor, end: int, steps: int, edges: Edges) -> Result:
-    """An MLP on a sensor's last hour, and on the mean of its neighbours' within one and two hops."""
+    """An MLP on a sensor's last hour, and on its neighbours' mean within one and two hops."""
     mean, deviation = speed[:, :end].mean(), speed[:, :end].std()
     (index, weight), hops = edges, [(speed - mean) / deviation]
     weight = weight / scatter(weight, index[1], dim_size=len(speed)).clamp_min(1e-12)[index[1]]

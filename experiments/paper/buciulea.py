@@ -38,7 +38,7 @@ def _graphs(purpose: str, count: int, hidden: int) -> tuple[Tensor, Tensor]:
 def _scores(degree: float, x: Tensor, truth: Tensor) -> Tensor:
     """With the edges cut where two-means splits the weights."""
     weights = GLOPSS(degree)(x).adjacency
-    i, j = torch.triu_indices(*weights.shape[1:], 1)
+    i, j = torch.triu_indices(x.shape[1], x.shape[1], 1)
     pairs = weights[:, i, j]
     cut = pairs.mean(1, keepdim=True)
     for _ in range(30):

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from ..harness import Report, Rows, panels, pivot
 from .problems import errors, iterations_to, problems
@@ -24,19 +23,11 @@ def run(quick: bool) -> Rows:
     real = ("blumenau_drug", "adjnoun", "cintestinalis")
     for problem, z in problems(2 if quick else 9, quick, real):
         for variant, options in _VARIANTS.items():
-            history: Tensor = errors(
-                z[: 9 if len(z[0]) < 60 else 3], 60 if quick else _LIMIT, **options
-            )
+            history = errors(z if len(z[0]) < 60 else z[:3], 60 if quick else _LIMIT, **options)
             needed = float(iterations_to(history, 1e-5).median())
+            row = dict(problem=problem, variant=variant, needed=needed)
             for index in range(0, len(history), 10):
-                error = float(history[index].median())
-                yield dict(
-                    problem=problem,
-                    variant=variant,
-                    iteration=index + 1,
-                    error=error,
-                    needed=needed,
-                )
+                yield dict(row, iteration=index + 1, error=float(history[index].median()))
 
 
 def report(results: pd.DataFrame) -> Report:

@@ -14,7 +14,8 @@ from .. import data
 from ..baselines import signals
 from ..harness import Report, Rows, generator, pivot
 
-_KNOWN = ("molene", "irish_wind", "sweden_temperature", "sachs", "chickenpox", "netsim_sim2", "netsim_sim3", "los_loop")  # fmt: skip
+_WEATHER = ("molene", "irish_wind", "sweden_temperature")
+_KNOWN = (*_WEATHER, "sachs", "chickenpox", "netsim_sim2", "netsim_sim3", "los_loop")
 _LABELLED = ("senate109", "sp500")
 _LATENT_NODES = 110  # above this it takes minutes
 
@@ -59,12 +60,8 @@ def run(quick: bool) -> Rows:
                 found = learn(table.x)
                 weights = getattr(found, "adjacency", found)[i, j]
                 strongest = weights.topk(min(3 * len(labels), int(weights.count_nonzero()))).indices
-                yield dict(
-                    task="real_groups",
-                    table=name,
-                    method=method,
-                    score=float(same[strongest].mean()),
-                )
+                score = float(same[strongest].mean())
+                yield dict(task="real_groups", table=name, method=method, score=score)
             yield dict(task="real_groups", table=name, method="chance", score=float(same.mean()))
 
 

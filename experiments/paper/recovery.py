@@ -15,30 +15,17 @@ _SAME_GRAPH = ("Gsm", "log-degree")  # drawn thin, since they lie on GLOPSS
 
 
 def run(quick: bool) -> Rows:
-    for sweep, (family, levels, _) in list(_SWEEPS.items())[quick:]:
-
-        def graphs(
-            purpose: str, count: int, level: float, sweep: str = sweep, family: str = family
-        ) -> Sample:
-            hidden, noise = (int(level), 0.5) if sweep == "hidden" else (1, level)
-            return draw(
-                purpose,
-                count,
-                family,
-                (10 if quick else 25) - hidden,
-                num_hidden=hidden,
-                noise=noise,
-            )
-
-        levels = levels[2:3] if quick else levels
-        tuning = [graphs("tuning", 1 if quick else 2, level) for level in levels]
+    nodes = 10 if quick else 25
+    for sweep, (_, levels, _) in list(_SWEEPS.items())[quick:]:
+        chosen = levels[2:3] if quick else levels
+        tuning = [_graphs("tuning", 1 if quick else 2, nodes, sweep, level) for level in chosen]
         for name, method in all_methods().items():
             method = Method(method.learn, method.settings[:1]) if quick else method
             score = method.tuned(
                 [x for s in tuning for x in s.x], [w for s in tuning for w in s.adjacency]
             )
-            for level in levels:
-                x, truth, _ = graphs("test", 1 if quick else 20, level)
+            for level in chosen:
+                x, truth, _ = _graphs("test", 1 if quick else 20, nodes, sweep, level)
                 for value in score(x, truth):
                     yield dict(sweep=sweep, level=level, method=name, f_score=value)
 
@@ -55,3 +42,8 @@ def report(results: pd.DataFrame) -> Report:
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
     table = pivot(results, "method", "sweep", "f_score").add_prefix("mean over ")
     return {"f_scores": table, "recovery": figure}
+
+
+def _graphs(purpose: str, count: int, nodes: int, sweep: str, level: float) -> Sample:
+    hidden, noise = (int(level), 0.5) if sweep == "hidden" else (1, level)
+    return draw(purpose, count, _SWEEPS[sweep][0], nodes - hidden, num_hidden=hidden, noise=noise)

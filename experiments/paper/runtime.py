@@ -1,10 +1,13 @@
 """Seconds to come within 1e-6 of the optimum."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from glopss_torch import ConvergenceWarning, solve
 
@@ -14,6 +17,7 @@ from .problems import errors, iterations_to, problems
 
 _TIME_LIMIT = 15.0  # seconds for the conic solver, which looks at the clock between iterations
 _SEMIDEFINITE_NODES = 70  # beyond this, one iteration on Gsm-LR alone outlasts the time limit
+_MAX_ITER = 3000
 _ITERATIVE = {
     "GraSS-LR": ("grass", "low_rank"),
     "GLOPSS-CS": ("admm", "column_sparse"),
@@ -25,39 +29,10 @@ def run(quick: bool) -> Rows:
     for problem, batch in problems(1 if quick else 3, quick, ("blumenau_drug", "adjnoun")):
         for trial, z in enumerate(batch):
             exact = solve(z, tol=1e-12).adjacency.numpy()
-
-            def row(
-                method: str,
-                seconds: float,
-                found: object,
-                stopped: bool = False,
-                problem: str = problem,
-                exact: object = exact,
-            ) -> dict:
-                error = float(np.linalg.norm(np.asarray(found) - exact)) / 2**0.5
-                return dict(
-                    problem=problem, method=method, seconds=seconds, error=error, stopped=stopped
-                )
-
-            for method, regularizer in (("Gsm-GL", "column_sparse"), ("Gsm-LR", "low_rank")):
-                slow = regularizer == "low_rank" and len(z) > 20
-                if not (slow and (trial or len(z) >= _SEMIDEFINITE_NODES)):
-                    call = partial(gsm, z.numpy(), regularizer, **ACCURATE, time_limit=_TIME_LIMIT)
-                    seconds, conic = timed(call, 0)
-                    yield row(method, seconds, conic.adjacency, conic.timed_out)
-            for method, (solver, regularizer) in _ITERATIVE.items():
-                steps = int(
-                    iterations_to(errors(z[None], 3000, grouped=solver == "grass"), 1e-6).clamp_max(
-                        3000
-                    )
-                )
-                with warnings.catch_warnings():  # as in the paper, it stops at the known optimum
-                    warnings.simplefilter("ignore", ConvergenceWarning)
-                    call = partial(solve, z, solver=solver, regularizer=regularizer, max_iter=steps)
-                    seconds, graph = timed(call, 0)
-                yield row(method, seconds, graph.adjacency, steps == 3000)
-            seconds, graph = timed(partial(solve, z, tol=1e-7), 0.05)
-            yield row("Newton", seconds, graph.adjacency)
+            for method, (seconds, found), stopped in _attempts(z, first=trial == 0):
+                error = float(np.linalg.norm(np.asarray(found.adjacency) - exact)) / 2**0.5
+                row = dict(problem=problem, method=method, seconds=seconds)
+                yield dict(row, error=error, stopped=stopped)
 
 
 def report(results: pd.DataFrame) -> Report:
@@ -69,3 +44,23 @@ def report(results: pd.DataFrame) -> Report:
     return {
         "runtime": table.mask(stopped > 0, table + ", at the limit").mask(seconds.isna(), "not run")
     }
+
+
+def _attempts(z: Tensor, first: bool) -> Iterator[tuple[str, tuple[float, Any], bool]]:
+    """Each method, its time and result, and whether it met its limit."""
+    semidefinite = len(z) <= 20 or (first and len(z) < _SEMIDEFINITE_NODES)
+    for method, regularizer in (("Gsm-GL", "column_sparse"), ("Gsm-LR", "low_rank")):
+        if semidefinite or regularizer != "low_rank":
+            call = partial(gsm, z.numpy(), regularizer, **ACCURATE, time_limit=_TIME_LIMIT)
+            seconds, conic = timed(call, 0)
+            yield method, (seconds, conic), conic.timed_out
+    for method, (solver, regularizer) in _ITERATIVE.items():
+        history = errors(z[None], _MAX_ITER, grouped=solver == "grass")
+        steps = int(iterations_to(history, 1e-6).clamp_max(_MAX_ITER))
+        with warnings.catch_warnings():  # as in the paper, it stops at the known optimum
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            outcome = timed(
+                partial(solve, z, solver=solver, regularizer=regularizer, max_iter=steps), 0
+            )
+        yield method, outcome, steps == _MAX_ITER
+    yield "Newton", timed(partial(solve, z, tol=1e-7), 0.05), False

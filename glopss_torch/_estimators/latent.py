@@ -51,7 +51,8 @@ class LatentGraph(Graph):
     def _network(self, names: Sequence[str] | None) -> "networkx.Graph":
         network = super()._network(names)
         observed = list(network)
-        for number, ties in enumerate(self.unbind()[0].hidden_weights.T.tolist(), 1):
+        weights = self.hidden_weights if self.mask is None else self.hidden_weights[self.mask]
+        for number, ties in enumerate(weights.T.tolist(), 1):
             name = f"hidden {number}"
             while name in network:
                 name += "'"
@@ -77,7 +78,8 @@ class LatentLaplacian(Estimator):
 
     Example:
         >>> from glopss_torch.synthetic import sample
-        >>> x = sample("watts_strogatz", num_hidden=0, num_hubs=1, num_signals=5000, noise=0, seed=0).x
+        >>> setting = {"num_hidden": 0, "num_hubs": 1, "num_signals": 5000, "noise": 0}
+        >>> x = sample("watts_strogatz", seed=0, **setting).x
         >>> int(LatentLaplacian()(x).num_hidden)
         1
     """

@@ -55,7 +55,7 @@ class Trainable(Estimator):
         record = read_record(Path(path))
         if record["estimator"] not in (base.__name__ for base in cls.__mro__):
             raise ValueError(
-                f"{path} holds a {record['estimator']}, not a {cls.__name__}; load it as that"
+                f"{path} is for {record['estimator']}, not {cls.__name__}; load it as that"
             )
         with torch.random.fork_rng(devices=[]):  # loading draws nothing from the caller's seed
             estimator = cls(**record["options"] | options)

@@ -154,7 +154,7 @@ def _settings(
         steps = [settings.tau_u / squared_norm for squared_norm in norms]
     else:
         steps = [torch.full_like(settings.rho, size) for size in options.steps]
-    return Settings(*steps, *settings[4:])
+    return Settings._make([*steps, *settings[4:]])
 
 
 def _fit(start: ADMMState, problem: Problem) -> ADMMState:

@@ -211,6 +211,5 @@ def _iterate(
 def _judge(weights: Tensor | EdgeList, iterations: Tensor, residual: Tensor, tol: float) -> Optimum:
     converged = residual <= tol
     warn_unconverged(converged, residual, tol)
-    return Optimum(
-        weights, converged, iterations.clone(), residual.clone()
-    )  # out of inference mode
+    iterations, residual = iterations.clone(), residual.clone()  # out of inference mode
+    return Optimum(weights, converged, iterations, residual)

@@ -1,4 +1,4 @@
-"""Decide which edges and which hidden nodes the data support, by the length of their description."""
+"""Choose the edges and hidden nodes that the data support, by the length of their description."""
 
 from typing import NamedTuple
 

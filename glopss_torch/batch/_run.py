@@ -98,7 +98,7 @@ class Job:
         digest = hashlib.sha256()
         for value in self.estimator.state_dict().values():
             digest.update(value.cpu().double().numpy().tobytes())
-        options = getattr(self.estimator, "_options", dict)()
+        options: dict[str, Any] = getattr(self.estimator, "_options", dict)()
         source = self._files.description if self._files else {"length": len(self.dataset)}
         ours = {"version": _VERSION, "estimator": type(self.estimator).__name__, **options}
         ours |= {"weights": digest.hexdigest()[:16], "format": self.format, **source}

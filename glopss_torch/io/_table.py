@@ -88,26 +88,25 @@ def _column(grid: Grid, column: int) -> str:
 
 def _indexes(grid: Grid, columns: list[int], drop: Sequence[str]) -> dict[int, str]:
     """The columns that say when or which, and not how much."""
-    rows, found = len(grid.values), {}
+    rows = len(grid.values)
+    found: dict[int, str] = {}
     steps = np.diff(grid.values[:_PROBE], axis=0)
     rising, has_text = (steps > 0).all(0), grid.is_text.any(0)
     even = rising & (np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all(0)
     for place, j in enumerate(columns):
         name, values = grid.header[j] if grid.header else None, grid.values[:, j]
         leading = place == len(found)
+        clock = name and _CLOCK.fullmatch(name)
+        counter = name is not None and _COUNTER.fullmatch(name)
         if name in drop:
             continue
         if has_text[j] and np.isnan(values).all():
             cells = [grid.cell(i, j) for i in np.flatnonzero(grid.is_text[:, j])[:_PROBE]]
-            if all(map(is_date, cells)) or (name and _CLOCK.fullmatch(name)):
+            if all(map(is_date, cells)) or clock:
                 found[j] = "dates or times"
             elif leading and len(columns) > 1:
                 found[j] = "row labels"
-        elif name and _CLOCK.fullmatch(name):
-            found[j] = "times or row numbers"
-        elif (
-            name is not None and _COUNTER.fullmatch(name) and (rising[j] or (leading and not name))
-        ):
+        elif clock or (counter and (rising[j] or (leading and not name))):
             found[j] = "times or row numbers"
         elif (
             rising[j]

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -88,7 +88,7 @@ def _write_pt(graph: Graph, names: list[str], path: Path) -> None:
         torch.save(_fields(graph, names), file)
 
 
-_WRITERS = {
+_WRITERS: dict[str, Callable[[Graph, list[str], Path], None]] = {
     "csv": partial(_write_text, delimiter=","),
     "tsv": partial(_write_text, delimiter="\t"),
     "graphml": _write_graphml,

@@ -60,7 +60,7 @@ class SyntheticGraphs(LightningDataModule):
             ("families", families, FAMILIES),
             ("signal_models", signal_models, SIGNAL_MODELS),
         ):
-            for value in names or [None]:
+            for value in names or [""]:
                 check_choice(name, value, choices)
         for name, (low, high), least in (
             ("num_nodes", num_nodes, 2),

@@ -110,7 +110,7 @@ def test_unfit_files_are_refused(tmp_path):
         torch.save(content, path)
         with pytest.raises(ValueError, match=message):
             UnrolledGLOPSS.from_pretrained(path)
-    with pytest.raises(ValueError, match="holds a UnrolledGLOPSS"):
+    with pytest.raises(ValueError, match="is for UnrolledGLOPSS"):
         NeuralGLOPSS.from_pretrained(shipped)
     with pytest.raises(ValueError, match="do not fit"):
         UnrolledGLOPSS.from_pretrained(num_layers=3)

@@ -94,7 +94,7 @@ def test_a_killed_run_resumes_to_the_same_weights(glopss, tmp_path):
     assert status == 1
     assert "last.ckpt is damaged" in message
     assert (
-        "holds a UnrolledGLOPSS"
+        "is for UnrolledGLOPSS"
         in glopss("learn", table, "--method=neural", "--checkpoint", mine)[2]
     )
 
