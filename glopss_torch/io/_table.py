@@ -19,6 +19,10 @@ _CLOCK = re.compile(
 )
 _COUNTER = re.compile(r"|#|t|id|no\.?|step|sample|frame|epoch|obs", re.IGNORECASE)
 _NODE = re.compile(r"|id|name|node|station|sensor|unnamed: 0", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std|stdev|count)[.:]?",
+    re.IGNORECASE,
+)
 _PROBE = 200  # cells of a column that are looked at as text
 
 
@@ -44,6 +48,7 @@ class Table:
 def make_table(
     grid: Grid, nodes_in: str, select: Sequence[str] | None, drop: Sequence[str]
 ) -> Table:
+    grid = _without_summaries(grid, nodes_in == "rows")
     rows, width = grid.values.shape
     if not rows * width:
         raise ValueError("it is empty; pass a table with a column for each node")
@@ -79,6 +84,23 @@ def make_table(
         notes.append(f"skipped {empty.sum()} observation(s) with no value")
         x = x[:, ~empty]
     return Table(torch.from_numpy(x), [names[node] for node in nodes], notes)
+
+
+def _without_summaries(grid: Grid, by_rows: bool) -> Grid:
+    """Cut off the last observations, if they are labelled as totals or means of the others."""
+    rows, width = grid.values.shape
+    notes = list(grid.notes)
+    while by_rows and grid.header and width > 1 and _SUMMARY.fullmatch(grid.header[width - 1]):
+        width -= 1
+        notes.append(f"skipped column {_column(grid, width)}, which sums up the others")
+    while not by_rows and rows > 1 and grid.is_text[rows - 1, :1].any():
+        if not _SUMMARY.fullmatch(label := grid.cell(rows - 1, 0)):
+            break
+        rows -= 1
+        notes.append(f"skipped row {grid.row_numbers[rows]} ({label!r}), which sums up the others")
+    values, is_text = grid.values[:rows, :width], grid.is_text[:rows, :width]
+    header = grid.header and grid.header[:width]
+    return grid._replace(header=header, values=values, is_text=is_text, notes=notes)
 
 
 def _column(grid: Grid, column: int) -> str:

@@ -57,6 +57,7 @@ FORMS = {
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing separators below": HEAD + "\n" + ",\n".join(BODY),
     "dates": with_column("when", ["2020-01-03", "2020-01-04 10:00", "5/1/2020", "6 Jan 2020"]),
+    "totals": with_column("day", range(1, 5)) + "\nTotal,11,7,1037\nMean:,2.8,1.8,259",
     "times": with_column("at", ["09:00", "09:30", "10:00", "10:30"]),
     "seconds": with_column("Time (s)", [0.5, 0.7, 1.5, 4]),
     "years": with_column("year", [1990, 1990, 1991, 1991]),
@@ -119,6 +120,14 @@ def test_nodes_in_rows(header):
     rows = (",".join(map(str, row)) for row in zip(NAMES, *VALUES, strict=True))
     table = read(header + "\n".join(rows), nodes_in="rows")
     assert (table.names, table.x.T.tolist()) == (NAMES, VALUES)
+
+
+def test_a_total_is_no_observation():
+    below = read(with_column("day", "abcd") + "\nTotal,11,7,1037")
+    assert below.x.T.tolist() == VALUES
+    assert "skipped row 6 ('Total'), which sums up the others" in below.notes
+    beside = read("name,Jan,Feb,Total\na,1,2,3\nb,4,6,10", nodes_in="rows")
+    assert beside.x.tolist() == [[1, 2], [4, 6]]
 
 
 def test_select_and_drop():
