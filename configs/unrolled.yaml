@@ -7,7 +7,7 @@ model:
     class_path: glopss_torch.UnrolledGLOPSS
     init_args: {num_layers: 20, warm_start: true}
   target: optimum
-  learning_rate: 0.008
+  learning_rate: 0.02
 data:
   families:
     [gaussian, gaussian, erdos_renyi, erdos_renyi, preferential_attachment, barabasi_albert, block_model]
@@ -21,4 +21,4 @@ data:
   train_batches: 160
   val_batches: 16
 trainer:
-  max_epochs: 36
+  max_epochs: 12

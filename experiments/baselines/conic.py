@@ -14,6 +14,7 @@ ACCURATE: dict[str, Any] = {
     "tol_gap_abs": 1e-14,
     "tol_gap_rel": 1e-14,
     "tol_feas": 1e-12,
+    "accept_unknown": True,  # the last iterate, where it can make no more progress
 }
 
 

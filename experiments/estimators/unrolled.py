@@ -15,7 +15,7 @@ from ..harness import Report, Rows, draw
 from ..paper.problems import errors, iterations_to
 
 _RHOS = (0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56)
-_LIMIT = 250
+_LIMIT = 400
 
 
 @torch.no_grad()
@@ -45,7 +45,8 @@ def _measure(name: str, x: Tensor, limit: int = _LIMIT) -> dict:
     z, optimum = trained.distances(x), trained.optimum(x).adjacency
     error = float(relative_error(trained(x), optimum).mean())
     size, problem = optimum.norm(dim=(1, 2)) / 2**0.5, make_problem(z, None)
-    row = {"signals": name, "error of 20 trained layers": error}
+    untrained = float(relative_error(UnrolledGLOPSS(warm_start=True)(x), optimum).mean())
+    row = {"signals": name, "trained": f"{error:.1e}", "untrained": f"{untrained:.1e}"}
     starts = {"zero": None, "their start": warm_state(problem, rough_solution(problem))}
     for label, start in starts.items():
         curves = [(errors(z, limit, rho=rho, start=start) / size).mean(1) for rho in _RHOS]

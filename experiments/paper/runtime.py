@@ -49,9 +49,14 @@ def report(results: pd.DataFrame) -> Report:
 def _attempts(z: Tensor, first: bool) -> Iterator[tuple[str, tuple[float, Any], bool]]:
     """Each method, its time and result, and whether it met its limit."""
     semidefinite = len(z) <= 20 or (first and len(z) < _SEMIDEFINITE_NODES)
+    # On the largest graph Clarabel stalls far from the optimum, unless it takes shorter steps.
+    limits: dict[str, Any] = {
+        "time_limit": _TIME_LIMIT,
+        "max_step_fraction": 0.8 if len(z) > 100 else 0.99,
+    }
     for method, regularizer in (("Gsm-GL", "column_sparse"), ("Gsm-LR", "low_rank")):
         if semidefinite or regularizer != "low_rank":
-            call = partial(gsm, z.numpy(), regularizer, **ACCURATE, time_limit=_TIME_LIMIT)
+            call = partial(gsm, z.numpy(), regularizer, **ACCURATE, **limits)
             seconds, conic = timed(call, 0)
             yield method, (seconds, conic), conic.timed_out
     for method, (solver, regularizer) in _ITERATIVE.items():

@@ -37,12 +37,14 @@ class Schedule(nn.Module):
 
     def __init__(self, num_layers: int, trust: float = 0.0) -> None:
         super().__init__()
-        self.log_factors = nn.Parameter(torch.empty(num_layers, len(Settings._fields), _FEATURES))
+        self.log_steps = nn.Parameter(torch.empty(num_layers, 5, _FEATURES))  # the four τ, and ρ
+        self.log_penalties = nn.Parameter(torch.empty(num_layers, 3, _FEATURES))  # α, β and γ
         self.trust, self._first_trust = nn.Parameter(torch.empty(())), trust
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        nn.init.zeros_(self.log_factors)
+        nn.init.zeros_(self.log_steps)
+        nn.init.zeros_(self.log_penalties)
         nn.init.constant_(self.trust, self._first_trust)
 
     def forward(self, problem: Problem, rough: "Rough") -> list[Settings]:
@@ -58,7 +60,8 @@ class Schedule(nn.Module):
         level = 1.5 * ((level - math.log(_USUAL_DUAL)) / 1.5).tanh()
         others = torch.stack([3 * (spread - _USUAL_SPREAD), (crowd / _USUAL_CROWD).log()]).tanh()
         features = torch.stack([ones, level, level.square(), *others])
-        factors = positive(self.log_factors.to(ones) @ features, ones.new_tensor(_LIMITS)[:, None])
+        log_factors = torch.cat([self.log_steps, self.log_penalties], 1).to(ones)
+        factors = positive(log_factors @ features, ones.new_tensor(_LIMITS)[:, None])
         return [Settings(*layer) for layer in torch.stack(base) * factors]
 
 

@@ -19,6 +19,10 @@ from ._optimizer import OrthogonalAdam
 _WARM_UP = 0.03  # the share of the steps over which the learning rate rises
 _EXACT = 3e-4  # errors well below this earn little more, so training attends to the hard graphs
 
+# Steps change only the path, but α, β and γ move its end. Near the optimum, the optimiser's noise
+# in them would undo all that the steps gain, so there they learn at this share of the rate.
+_PENALTY_RATE = 0.01
+
 
 class GraphLearner(LightningModule):
     """Train `UnrolledGLOPSS` or `NeuralGLOPSS` on batches of `(x, adjacency)`.
@@ -98,12 +102,22 @@ class GraphLearner(LightningModule):
             rising = (step + 1) / (_WARM_UP * steps + 1)
             return min(rising, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
 
-        optimizer = OrthogonalAdam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        optimizer = OrthogonalAdam(self._groups(), self.learning_rate, betas=(0.9, 0.99))
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[RECORD_KEY] = self.estimator._record()
+
+    def _groups(self) -> list[dict[str, Any]]:
+        layers = self.estimator
+        if not (isinstance(layers, UnrolledGLOPSS) and layers.warm_start) or self.target == "truth":
+            return [{"params": list(self.parameters())}]
+        penalties = layers.schedule.log_penalties
+        return [
+            {"params": [each for each in self.parameters() if each is not penalties]},
+            {"params": [penalties], "lr": _PENALTY_RATE * self.learning_rate},
+        ]
 
     def _target(self, x: Tensor, adjacency: Tensor) -> Tensor:
         if self.target == "truth":

@@ -41,6 +41,8 @@ def test_shipped_layers_beat_four_times_as_many_fixed_iterations():
     ]
     assert error(x) < 0.005
     assert error(x) < min(fixed)
+    untrained = UnrolledGLOPSS(warm_start=True)  # the gain is not the start's alone
+    assert 5 * error(x) < relative_error(untrained(x), solve(z)).mean()
 
 
 @pytest.mark.parametrize(

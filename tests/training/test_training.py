@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
     ("estimator", "target"),
     [
         (lambda: UnrolledGLOPSS(8), "optimum"),
+        (lambda: UnrolledGLOPSS(16, warm_start=True), "optimum"),
         (lambda: UnrolledGLOPSS(5), "truth"),
         (lambda: NeuralGLOPSS(1, channels=8), "truth"),
     ],
@@ -82,8 +83,8 @@ def test_a_killed_run_resumes_to_the_same_weights(glopss, tmp_path):
     assert "add --resume" in glopss(*TINY, "--output", killed)[2]
     assert glopss(*TINY, "--output", killed, "--resume")[0] == 0
     first, second = (UnrolledGLOPSS.from_pretrained(run / "last.ckpt") for run in (whole, killed))
-    assert first.schedule.log_factors.any()
-    assert torch.equal(first.schedule.log_factors, second.schedule.log_factors)
+    assert first.schedule.log_steps.any()
+    assert torch.equal(first.schedule.log_steps, second.schedule.log_factors)
 
     np.save(table := tmp_path / "table.npy", signals().T)
     with pytest.warns(match="did not converge"):
@@ -128,5 +129,5 @@ def test_two_processes_draw_different_graphs_and_share_their_weights(tmp_path):
     (seen, weights, backend), (others, same, _) = (torch.load(tmp_path / f"{r}.pt") for r in (0, 1))
     assert backend == "gloo"
     assert len({*seen, *others}) == 8
-    assert weights["schedule.log_factors"].any()
+    assert weights["schedule.log_steps"].any()
     torch.testing.assert_close(weights, same, rtol=0, atol=0)
