@@ -48,6 +48,11 @@ def distances(x: Tensor, degree: float = 6) -> Tensor:
     return UnrolledGLOPSS(1, degree=degree).distances(x)
 
 
+def unrolled(**options: Any) -> UnrolledGLOPSS:
+    """The shipped layers, without their warning, since the studies measure the error."""
+    return UnrolledGLOPSS.from_pretrained(**options).train()
+
+
 def all_methods() -> dict[str, Method]:
     """Each method that has anything to tune gets six settings and the same thresholds."""
 
@@ -60,11 +65,11 @@ def all_methods() -> dict[str, Method]:
             lambda x, at: learn((x / x.norm() * len(x) ** 0.5).numpy(), *at), list(product(*grids))
         )
 
-    unrolled = {k: UnrolledGLOPSS.from_pretrained(degree=k, tol=None) for k in DEGREES}
+    layers = {degree: unrolled(degree=degree) for degree in DEGREES}
     neural = NeuralGLOPSS.from_pretrained()
     return {
         "GLOPSS": Method(lambda x, degree: GLOPSS(degree)(x), DEGREES),
-        "UnrolledGLOPSS": Method(lambda x, degree: unrolled[degree](x), DEGREES),
+        "UnrolledGLOPSS": Method(lambda x, degree: layers[degree](x), DEGREES),
         "NeuralGLOPSS": Method(lambda x, _: neural(x), thresholds=(0,)),
         "LatentLaplacian": Method(lambda x, _: LatentLaplacian()(x), thresholds=(0,)),
         "Gsm-GL": on_distances(lambda z: conic.gsm(z, "column_sparse", solver="SCS").adjacency),

@@ -23,7 +23,7 @@ EXACT = {
     "grass": partial(GLOPSS, solver="grass", max_iter=2000),
 }
 DIFFERENTIABLE = EXACT | {
-    "unrolled": partial(UnrolledGLOPSS.from_pretrained, tol=None),
+    "unrolled": lambda **options: UnrolledGLOPSS.from_pretrained(**options).train(),
     "unrolled-svd": partial(UnrolledGLOPSS, 8, regularizer="low_rank", tol=None),
     "neural": NeuralGLOPSS.from_pretrained,
 }

@@ -6,12 +6,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS
 from glopss_torch.metrics import relative_error
 from glopss_torch.synthetic import random_graph, smooth_signals
 
 from ..harness import Report, Rows, generator, pivot
-from ..methods import DEGREES
+from ..methods import DEGREES, unrolled
 
 _SETTINGS: dict[str, tuple[int, dict[str, Any], float]] = {  # nodes, options, and L2G's logged GMSE
     "barabasi_albert": (20, {"m": 3}, 0.039),
@@ -26,9 +26,7 @@ def run(quick: bool) -> Rows:
         candidates: dict[str, list[torch.nn.Module]] = {
             "LatentLaplacian(num_hidden=0)": [LatentLaplacian(0)],
             "NeuralGLOPSS": [NeuralGLOPSS.from_pretrained()],
-            "UnrolledGLOPSS, tuned degree": [
-                UnrolledGLOPSS.from_pretrained(degree=k, tol=None) for k in DEGREES
-            ],
+            "UnrolledGLOPSS, tuned degree": [unrolled(degree=k) for k in DEGREES],
             "GLOPSS, tuned degree": [GLOPSS(degree) for degree in DEGREES],
         }
         for name, (best, *others) in candidates.items():

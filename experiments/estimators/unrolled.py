@@ -12,6 +12,7 @@ from glopss_torch.synthetic import FAMILIES
 
 from .. import data
 from ..harness import Report, Rows, draw
+from ..methods import unrolled
 from ..paper.problems import errors, iterations_to
 
 _RHOS = (0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56)
@@ -41,7 +42,7 @@ def report(results: pd.DataFrame) -> Report:
 
 def _measure(name: str, x: Tensor, limit: int = _LIMIT) -> dict:
     """The fixed iterations get the best ρ for these very graphs."""
-    trained = UnrolledGLOPSS.from_pretrained(tol=None)
+    trained = unrolled()
     z, optimum = trained.distances(x), trained.optimum(x).adjacency
     error = float(relative_error(trained(x), optimum).mean())
     size, problem = optimum.norm(dim=(1, 2)) / 2**0.5, make_problem(z, None)

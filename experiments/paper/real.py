@@ -7,12 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS
 from glopss_torch.metrics import average_precision
 
 from .. import data
 from ..baselines import signals
 from ..harness import Report, Rows, generator, pivot
+from ..methods import unrolled
 
 _WEATHER = ("molene", "irish_wind", "sweden_temperature")
 _KNOWN = (*_WEATHER, "sachs", "chickenpox", "netsim_sim2", "netsim_sim3", "los_loop")
@@ -24,7 +25,7 @@ def _methods(nodes: int) -> dict[str, Callable[[Tensor], Any]]:
     methods: dict[str, Callable[[Tensor], Any]] = {
         "GLOPSS": GLOPSS(standardize=True),
         "GLOPSS, degree 12": GLOPSS(12, standardize=True),
-        "Unrolled": UnrolledGLOPSS.from_pretrained(standardize=True, tol=None),
+        "Unrolled": unrolled(standardize=True),
         "Neural": NeuralGLOPSS.from_pretrained(standardize=True),
         "Latent": LatentLaplacian(0, standardize=True),
         "graphical lasso": lambda x: torch.from_numpy(signals.glasso(x.numpy(), 0.1)),

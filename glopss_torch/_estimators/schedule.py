@@ -65,6 +65,13 @@ class Schedule(nn.Module):
         return [Settings(*layer) for layer in torch.stack(base) * factors]
 
 
+def untrained_unless(trusted: Tensor, schedule: list[Settings], problem: Problem) -> list[Settings]:
+    """The schedule for the `trusted` graphs, and the automatic settings for the others."""
+    ones = torch.ones_like(problem.balance)
+    automatic = torch.stack(automatic_settings(problem, ones, ones, ones))
+    return [Settings(*torch.stack(layer).where(trusted, automatic)) for layer in schedule]
+
+
 class Rough(NamedTuple):
     """A rough solution, for a few times the work of one iteration."""
 

@@ -1,5 +1,6 @@
 """A fixed number of the paper's iterations, with learnable steps and penalties."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
@@ -13,9 +14,9 @@ from .._graph import Graph
 from .._layout import Layout, pair_mask
 from .._signals import Signals
 from .._solve import solve
-from .._solvers.admm_step import ADMMState, make_problem, step, zero_state
+from .._solvers.admm_step import ADMMState, Problem, Settings, make_problem, step, zero_state
 from .._solvers.prox import SHRINK
-from .schedule import Schedule, rough_solution, warm_state
+from .schedule import Schedule, rough_solution, untrained_unless, warm_state
 from .trainable import Trainable, costs, far_nodes, working_dtype
 
 _Z_PER_COST = 4  # with γ = 1, the cost is z/4
@@ -33,9 +34,10 @@ class UnrolledGLOPSS(Trainable):
         shared: One set of values for all layers.
         warm_start: Start from a rough solution, not from zero. The shipped weights do, since a
             far node takes hundreds of iterations to gain its first edge from zero.
-        tol: The `residual` is a proven bound on the relative distance to the optimum, often 20
-            times too cautious. Above `tol`, `converged` is False, and in evaluation mode a
-            warning follows. None suits weights that are trained for the true graph.
+        tol: The `residual` is a proven, cautious bound on the relative distance to the optimum.
+            With `warm_start`, a graph above `tol` runs again with the untrained steps, which
+            are stable. If it stays above, `converged` is False, and in evaluation mode a warning
+            follows. None turns all that off, and suits weights trained for the true graph.
         compile_layers: Run each layer through `torch.compile`. The first call is slow.
         standardize, nan_policy: As in `Estimator`.
 
@@ -103,22 +105,34 @@ class UnrolledGLOPSS(Trainable):
         near = ~far if mask is None else mask & ~far
         problem = make_problem((_Z_PER_COST * cost).to(working_dtype(layout)), near)
         schedule = self.schedule(problem, rough := rough_solution(problem))
-        state = warm_state(problem, rough) if self.warm_start else zero_state(problem)
+        start = warm_state(problem, rough) if self.warm_start else zero_state(problem)
+
+        def graph(w: Tensor, layers: int) -> Graph:
+            w = _with_far_nodes(w.to(cost), cost, far) if far.any() else w
+            residual = _error_bound(w.detach().to(cost), cost.detach(), pairs)
+            iterations = torch.full_like(residual, layers, dtype=torch.long)
+            w, converged = w[:, : layout.nodes, : layout.nodes], residual < (self.tol or torch.inf)
+            return Graph(**layout.fields(w, converged, iterations, residual))
+
+        def safeguarded(w: Tensor) -> Graph:
+            trained = graph(w, self.num_layers)
+            if trained.converged.all():
+                return trained
+            # The whole batch runs again, so that no diverged value is left in the backward pass.
+            mixed = untrained_unless(trained.converged.view(-1), schedule, problem)
+            return graph(deque(self._iterates(problem, start, mixed), 1)[0], self.num_layers)
+
+        for layers, w in enumerate(self._iterates(problem, start, schedule), 1):
+            last = layers == self.num_layers and self.warm_start and self.tol
+            yield partial(safeguarded, w) if last else partial(graph, w, layers)
+
+    def _iterates(
+        self, problem: Problem, state: ADMMState, schedule: list[Settings]
+    ) -> Iterator[Tensor]:
         layer = _compiled_step() if self.compile_layers else step
         for index in range(self.num_layers):
             state = layer(problem, state, schedule[0 if self.shared else index], self.regularizer)
-            yield partial(self._graph, state.w, cost, pairs, far, index + 1, layout)
-
-    def _graph(
-        self, w: Tensor, cost: Tensor, pairs: Tensor, far: Tensor, layers: int, layout: Layout
-    ) -> Graph:
-        w = _with_far_nodes(w.to(cost), cost, far) if far.any() else w
-        residual = _error_bound(w.detach().to(cost), cost.detach(), pairs)
-        iterations = torch.full_like(residual, layers, dtype=torch.long)
-        converged = residual < (self.tol or torch.inf)
-        return Graph(
-            **layout.fields(w[:, : layout.nodes, : layout.nodes], converged, iterations, residual)
-        )
+            yield state.w
 
 
 def _with_far_nodes(w: Tensor, cost: Tensor, far: Tensor) -> Tensor:

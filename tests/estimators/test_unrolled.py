@@ -15,7 +15,7 @@ X = signals()
 
 
 def error(x):
-    trained = UnrolledGLOPSS.from_pretrained(tol=None)
+    trained = UnrolledGLOPSS.from_pretrained()
     return float(relative_error(trained(x), trained.optimum(x)).detach().mean())
 
 
@@ -62,6 +62,30 @@ def test_the_residual_bounds_the_error(layers):
     graph = unrolled(x)
     assert (relative_error(unrolled.optimum(x), graph) <= graph.residual).all()
     assert layers < 60 or graph.converged.all()
+
+
+def test_steps_that_diverge_give_way_to_the_untrained_ones():
+    x = torch.stack([X, signals(seed=1)]).requires_grad_()
+    guarded, untrained = (UnrolledGLOPSS(warm_start=True) for _ in range(2))
+    unguarded = UnrolledGLOPSS(warm_start=True, tol=None)
+    for reckless in (guarded, unguarded):
+        reckless.schedule.log_steps.data[:, 0, 0] = 9
+    assert (unguarded(x).residual < guarded.tol).tolist() == [False, True]
+    assert guarded(x).converged.all()
+    found, expected = (
+        guarded(x).adjacency,
+        torch.stack([untrained(x[0]).adjacency, unguarded(x[1]).adjacency]),
+    )
+    assert_same(found, expected)
+    assert_same(*(torch.autograd.grad(w.sum(), x)[0] for w in (found, expected)))
+
+
+@pytest.mark.parametrize("degree", [3, 6, 13])
+def test_shipped_layers_stay_bounded_on_clusters(degree):
+    spread = torch.logspace(-0.6, 0, 5)[:, None, None]
+    x = (torch.randn(4, 5, 1, 40) + spread * torch.randn(4, 5, 25, 40)).flatten(1, 2)
+    trained = UnrolledGLOPSS.from_pretrained(degree=degree).train()
+    assert relative_error(trained(x), trained.optimum(x)).max() < 0.3
 
 
 def test_a_poor_result_warns_in_evaluation_mode():
