@@ -18,31 +18,20 @@ def correlation(x: np.ndarray) -> np.ndarray:
 
 def glasso(x: np.ndarray, penalty: float, ridge: float = 1e-2) -> np.ndarray:
     """Positive partial correlations. The `ridge` lets it take smooth, nearly singular, signals."""
+    covariance = np.corrcoef(x) + ridge * np.eye(len(x))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        _, precision = graphical_lasso(
-            np.corrcoef(x) + ridge * np.eye(len(x)), penalty, enet_tol=1e-6
-        )
-    return _partial(precision)
+        try:
+            return _partial(graphical_lasso(covariance, penalty, enet_tol=1e-6)[1])
+        except FloatingPointError:  # coordinate descent gives up on some real tables
+            return _by_gglasso(covariance, penalty)
 
 
 def latent_glasso(
     x: np.ndarray, penalty: float, rank_penalty: float, tol: float = 1e-4
 ) -> np.ndarray:
     """Chandrasekaran, Parrilo and Willsky: a sparse precision less a low-rank one, by gglasso."""
-    from gglasso.solver.single_admm_solver import ADMM_SGL
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        solution, _ = ADMM_SGL(
-            np.corrcoef(x),
-            penalty,
-            np.eye(len(x)),
-            latent=True,
-            mu1=rank_penalty,
-            tol=tol / 100,
-            rtol=tol,
-        )
-    return _partial(solution["Theta"])
+    return _by_gglasso(np.corrcoef(x), penalty, tol, latent=True, mu1=rank_penalty)
 
 
 def gl_sigrep(
@@ -61,6 +50,17 @@ def gl_sigrep(
             ahead = w + inertia * (w - previous)
         y = np.linalg.solve(np.eye(nodes) + alpha * (np.diag(degrees @ w) - squareform(w)), x)
     return squareform(w)
+
+
+def _by_gglasso(
+    covariance: np.ndarray, penalty: float, tol: float = 1e-4, **options: float
+) -> np.ndarray:
+    from gglasso.solver.single_admm_solver import ADMM_SGL
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        start = np.eye(len(covariance))
+        solution, _ = ADMM_SGL(covariance, penalty, start, tol=tol / 100, rtol=tol, **options)
+    return _partial(solution["Theta"])
 
 
 def _onto_simplex(point: np.ndarray, total: float) -> np.ndarray:

@@ -11,7 +11,12 @@ from glopss_torch.synthetic import random_graph, smooth_signals
 from ..harness import Report, Rows, generator, pivot
 
 _STORED = {1: 0.917, 3: 0.910, 5: 0.903}  # their median F-scores, by hidden nodes
-_DEGREES = (4, 5, 6, 7, 8, 9, 10, 12)
+_CANDIDATES = {
+    "GLOPSS, tuned β": [
+        GLOPSS(alpha=1.0, beta=beta, gamma=2.0) for beta in (70, 100, 140, 200, 280, 400, 560, 800)
+    ],
+    "GLOPSS, tuned degree": [GLOPSS(degree) for degree in (4, 5, 6, 7, 8, 9, 10, 12)],
+}
 
 
 def run(quick: bool) -> Rows:
@@ -19,8 +24,9 @@ def run(quick: bool) -> Rows:
         tuning, test = (
             _graphs(purpose, 4 if quick else 200, hidden) for purpose in ("tuning", "test")
         )
-        degree = max(_DEGREES, key=lambda degree: float(_scores(degree, *tuning).median()))
-        yield dict(hidden=hidden, source="GLOPSS", f_score=float(_scores(degree, *test).median()))
+        for source, candidates in _CANDIDATES.items():
+            best = max(candidates, key=lambda estimator: _median_score(estimator, *tuning))
+            yield dict(hidden=hidden, source=source, f_score=_median_score(best, *test))
         yield dict(hidden=hidden, source="stored by Buciulea et al.", f_score=stored)
 
 
@@ -35,9 +41,9 @@ def _graphs(purpose: str, count: int, hidden: int) -> tuple[Tensor, Tensor]:
     return x[:, hidden:], whole[:, hidden:, hidden:]
 
 
-def _scores(degree: float, x: Tensor, truth: Tensor) -> Tensor:
+def _median_score(estimator: GLOPSS, x: Tensor, truth: Tensor) -> float:
     """With the edges cut where two-means splits the weights."""
-    weights = GLOPSS(degree)(x).adjacency
+    weights = estimator(x).adjacency
     i, j = torch.triu_indices(x.shape[1], x.shape[1], 1)
     pairs = weights[:, i, j]
     cut = pairs.mean(1, keepdim=True)
@@ -46,4 +52,4 @@ def _scores(degree: float, x: Tensor, truth: Tensor) -> Tensor:
             pairs.where(side, torch.nan).nanmean(1, True) for side in (pairs > cut, pairs <= cut)
         ]
         cut = (means[0] + means[1]) / 2
-    return f_score(weights * (weights > cut[..., None]), truth)
+    return float(f_score(weights * (weights > cut[..., None]), truth).median())

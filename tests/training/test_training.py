@@ -84,7 +84,7 @@ def test_a_killed_run_resumes_to_the_same_weights(glopss, tmp_path):
     assert glopss(*TINY, "--output", killed, "--resume")[0] == 0
     first, second = (UnrolledGLOPSS.from_pretrained(run / "last.ckpt") for run in (whole, killed))
     assert first.schedule.log_steps.any()
-    assert torch.equal(first.schedule.log_steps, second.schedule.log_factors)
+    assert torch.equal(first.schedule.log_steps, second.schedule.log_steps)
 
     np.save(table := tmp_path / "table.npy", signals().T)
     with pytest.warns(match="did not converge"):
