@@ -20,13 +20,13 @@ lint: $(VENV)/installed-dev
 
 $(VENV)/has-torch:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install $(TORCH)
+	$(BIN)/pip install --no-compile $(TORCH)
 	touch $@
 
 $(VENV)/installed: pyproject.toml $(VENV)/has-torch
-	$(BIN)/pip install -e .
+	$(BIN)/pip install --no-compile -e .
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml $(VENV)/has-torch
-	$(BIN)/pip install -e '.[dev]'
+	$(BIN)/pip install --no-compile -e '.[dev]'
 	touch $@ $(VENV)/installed

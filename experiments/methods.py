@@ -38,9 +38,8 @@ class Method(NamedTuple):
 
 
 def _scores(found: list[Tensor], truth: Any, threshold: float) -> list[float]:
-    return [
-        float(f_score(w, true, threshold=threshold)) for w, true in zip(found, truth, strict=True)
-    ]
+    scores = (f_score(w, true, threshold=threshold) for w, true in zip(found, truth, strict=True))
+    return [score for batch in scores for score in batch.reshape(-1).tolist()]
 
 
 def distances(x: Tensor, degree: float = 6) -> Tensor:

@@ -25,12 +25,11 @@ def run(quick: bool) -> Rows:
             for use, size in (("tuning", 1 + count // 4), ("test", count))
         )
         tuned = Method(lambda x, degree: GLOPSS(degree)(x), _DEGREES).tuned(
-            [x for batch in tuning for x in batch.x],
-            [w for batch in tuning for w in batch.adjacency],
+            [batch.x for batch in tuning], [batch.adjacency for batch in tuning]
         )
         graphs = [(neural(x), truth) for x, truth, _ in test]
         ours = fmean(float(f_score(graph, truth).mean()) for graph, truth in graphs)
-        theirs = fmean(fmean(tuned(x, truth)) for x, truth, _ in test)
+        theirs = fmean(fmean(tuned([x], [truth])) for x, truth, _ in test)
         chance = torch.cat([_pairs(graph.probability) for graph, _ in graphs])
         yield {
             "family": family,

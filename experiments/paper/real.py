@@ -16,7 +16,7 @@ from ..harness import Report, Rows, generator, pivot
 from ..methods import unrolled
 
 _WEATHER = ("molene", "irish_wind", "sweden_temperature")
-_KNOWN = (*_WEATHER, "sachs", "chickenpox", "netsim_sim2", "netsim_sim3", "los_loop")
+KNOWN = (*_WEATHER, "sachs", "chickenpox", "netsim_sim2", "netsim_sim3", "los_loop")
 _LABELLED = ("senate109", "sp500")
 _LATENT_NODES = 110  # above this it takes minutes
 
@@ -40,7 +40,7 @@ def _methods(nodes: int) -> dict[str, Callable[[Tensor], Any]]:
 
 @torch.no_grad()
 def run(quick: bool) -> Rows:
-    for name in _KNOWN[3:4] if quick else _KNOWN:
+    for name in KNOWN[3:4] if quick else KNOWN:
         if folder := data.find(f"signals/{name}"):
             table, rng = data.signals(folder), generator(name)
             truth, nodes = data.known_graph(folder, table.names), len(table.names)

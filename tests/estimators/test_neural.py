@@ -3,6 +3,7 @@ import torch
 
 from experiments import data as tables
 from experiments.estimators import neural
+from experiments.paper.real import KNOWN
 from glopss_torch import GLOPSS, NeuralGLOPSS
 from glopss_torch.metrics import average_precision, f_score
 from glopss_torch.synthetic import sample
@@ -18,15 +19,7 @@ def test_it_beats_tuned_glopss_and_is_calibrated():
 
 def test_real_tables(data):
     scores = []
-    for name in (
-        "molene",
-        "irish_wind",
-        "sweden_temperature",
-        "sachs",
-        "chickenpox",
-        "netsim_sim2",
-        "los_loop",
-    ):
+    for name in KNOWN:
         table = tables.signals(folder := data / "signals" / name)
         truth = tables.known_graph(folder, table.names)
         estimators = (NeuralGLOPSS.from_pretrained(standardize=True), GLOPSS(standardize=True))
