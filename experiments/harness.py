@@ -49,7 +49,7 @@ def execute(study: ModuleType, folder: Path, quick: bool, redraw: bool, docs: bo
         print(f"\n{title}\n\n{(table := _markdown(item))}\n")
         for page in _DOCS.glob("*.md") if docs else ():
             block = re.compile(f"(?<=<!-- {title} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            page.write_text(block.sub(table + "\n", page.read_text("utf-8")), "utf-8")
+            page.write_text(block.sub(table + "\n", page.read_text("utf-8"), count=1), "utf-8")
 
 
 def _markdown(table: pd.DataFrame) -> str:

@@ -25,7 +25,8 @@ def run(quick: bool) -> Rows:
                 path, rng.standard_normal((rows, 200)), "%.6f", ",", header=header, comments=""
             )
             for reader in (read_table,) if quick else (read_table, pd.read_csv):
-                yield _row(f"{reader.__name__}, {rows:,} × 200", *isolated(reader, path))
+                runs = sorted(isolated(reader, path) for _ in range(1 if quick else 3))
+                yield _row(f"{reader.__name__}, {rows:,} × 200", *runs[len(runs) // 2])
         for graphs in () if quick else (2000, 20_000):
             np.save(path := folder / "stack.npy", rng.standard_normal((graphs, 100, 20), "f"))
             arguments = ["batch", str(path), "-o", str(folder / str(graphs))]

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 SEPARATOR = "\x1f"  # between the cells of a row, whatever the file had
 
-_MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
-            "missing", "-", "--", "–", "—", "?", ".")  # fmt: skip
+MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
+           "missing", "-", "--", "–", "—", "?", ".")  # fmt: skip
 _SPACES = " \u00a0\u202f\u2009'’"  # group thousands whatever the decimal mark
 
 
@@ -45,7 +45,7 @@ class Row(NamedTuple):
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
@@ -80,7 +80,7 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _without_gaps(cells: pa.Array) -> pa.Array:
     cells = pc.utf8_trim_whitespace(cells)
-    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(_MISSING)), None, cells)
+    return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING)), None, cells)
 
 
 def _cast(cells: pa.Array) -> np.ndarray | None:

@@ -13,8 +13,8 @@ from ._cells import SEPARATOR, Row, is_date, is_missing, is_number, is_value, to
 from ._limits import check_values
 
 _BLOCK = 2**17  # cells converted at once
-_SAMPLE = 200  # rows that decide the width and the header
-_COMMENT = re.compile(rf"[ {SEPARATOR}]*(#(?!N/?A\b)|%|//)")
+SAMPLE = 200  # rows that decide the width and the header
+COMMENT = re.compile(rf"[ {SEPARATOR}]*(#(?!N/?A\b)|%|//)")
 
 
 class Grid(NamedTuple):
@@ -27,11 +27,11 @@ class Grid(NamedTuple):
 
 
 def make_grid(rows: list[Row], header: bool | None, decimal: str | None, delimiter: str) -> Grid:
-    comments = {row for row in rows if _COMMENT.match(row.text)}
+    comments = {row for row in rows if COMMENT.match(row.text)}
     body = [row for row in rows if row not in comments] if comments else rows
     if not body:
         raise ValueError("it is empty; pass a table with a column for each node")
-    sample = body[:_SAMPLE]
+    sample = body[:SAMPLE]
     late = sample[len(sample) // 2 :]
     spans = Counter(row.text.count(SEPARATOR) + 1 for row in late)
     span = max(spans, key=lambda width: (spans[width], width))
@@ -76,6 +76,8 @@ def make_grid(rows: list[Row], header: bool | None, decimal: str | None, delimit
 
 def is_header(first: list[str], below: list[list[str]], place: str, remedy: str) -> bool:
     """Whether the cells of `first` name those `below` them, and are no data themselves."""
+    if first and not any(map(is_value, first)):
+        return True
     columns = [
         [row[j] for row in below if j < len(row) and not is_missing(row[j])]
         for j in range(len(first))
@@ -165,8 +167,8 @@ def _labels_rows(names: list[str], below: list[list[str]]) -> bool:
 
 def _commented_header(rows: list[Row], first: Row, width: int) -> list[str]:
     """The names in a comment just above the data, where `numpy.savetxt` puts them."""
-    above = [row for row in rows[:_SAMPLE] if row.number == first.number - 1]
-    if not above or not _COMMENT.match(above[0].text):
+    above = [row for row in rows[:SAMPLE] if row.number == first.number - 1]
+    if not above or not COMMENT.match(above[0].text):
         return []
     names = above[0].cells()
     names[0] = names[0].lstrip("#%/ ")
@@ -199,7 +201,7 @@ def _convert(
     if delimiter != ";" and not any("," in line for line in lines):
         return *_parse(lines, width, "."), "."
     # A few rows usually settle it. If they do not, the whole table must.
-    for part in (lines[:_SAMPLE], lines):
+    for part in (lines[:SAMPLE], lines):
         (point, point_text), (comma, comma_text) = (_parse(part, width, mark) for mark in ".,")
         if point_text.sum() != comma_text.sum():
             decimal = "." if point_text.sum() < comma_text.sum() else ","

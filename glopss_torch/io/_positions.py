@@ -4,9 +4,9 @@ import math
 from pathlib import Path
 
 from ._binary import read_xlsx
+from ._bulk import text_grid
 from ._grid import make_grid
 from ._read import reading
-from ._text import read_rows
 
 _AXES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("x", "y"))
 
@@ -15,9 +15,10 @@ def read_positions(source: str, names: list[str]) -> list[tuple[float, float]]:
     """The names are in the column called "name", or else in the first."""
     path = Path(source)
     with reading(path), path.open("rb") as file:
-        is_sheet = path.suffix.lower() == ".xlsx"
-        rows, delimiter = (read_xlsx(path, None), "\t") if is_sheet else read_rows(file, None)
-        grid = make_grid(rows, True, None, delimiter)
+        if path.suffix.lower() == ".xlsx":
+            grid = make_grid(read_xlsx(path, None), True, None, "\t")
+        else:
+            grid = text_grid(file, True, None, None)
         header = [name.lower() for name in grid.header or ()]
         axes = next((axes for axes in _AXES if set(axes) <= set(header)), None)
         if axes is None:

@@ -13,10 +13,10 @@ import torch
 
 from .._checks import check_choice
 from ._binary import ARRAY_READERS, array_grid, frame_grid, read_parquet, read_xlsx, tensor_array
+from ._bulk import text_grid
 from ._grid import Grid, make_grid
 from ._limits import check_bytes
 from ._table import Table, make_table
-from ._text import read_rows
 
 _PARQUET, _XLSX = (".parquet", ".pq"), (".xlsx", ".xlsm")
 _REFUSED = (".pkl", ".pickle", ".xls", ".ods", ".zip", ".h5", ".json")
@@ -102,8 +102,7 @@ def _grid(
     if isinstance(source, io.TextIOBase):
         source = io.BytesIO(source.read().encode())
     if source == "-" or hasattr(source, "read"):
-        rows, delimiter = read_rows(sys.stdin.buffer if source == "-" else source, delimiter)
-        return make_grid(rows, header, decimal, delimiter)
+        return text_grid(sys.stdin.buffer if source == "-" else source, header, decimal, delimiter)
     if not isinstance(source, str | PathLike):
         raise ValueError(f"it is a {type(source).__name__}; pass a path, a DataFrame or an array")
 

@@ -54,8 +54,13 @@ def make_table(
         raise ValueError("it is empty; pass a table with a column for each node")
     labels = grid.header or [str(column) for column in range(width)]
     notes, by_rows = list(grid.notes), nodes_in == "rows"
-    blank = (np.isnan(grid.values) & ~grid.is_text).all(0)
-    columns = [j for j in range(width) if not (blank[j] and not (grid.header and labels[j]))]
+    columns = [
+        j
+        for j in range(width)
+        if (grid.header and labels[j])
+        or grid.is_text[:, j].any()
+        or not np.isnan(grid.values[:, j]).all()
+    ]
 
     if by_rows:
         named = bool(columns) and _names_rows(grid, columns)

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import os
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import BinaryIO
@@ -16,19 +17,26 @@ _SNIFF_LINES, _SNIFF_CELLS = 200, 40
 _BLOCK = 2**24
 
 
-def read_rows(stream: BinaryIO, delimiter: str | None) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the delimiter."""
+def read_bytes(stream: BinaryIO) -> bytes:
     data = _read(stream)
     if data[:2] == b"\x1f\x8b":
         check_bytes(int.from_bytes(data[-4:], "little"))  # what the file itself declares
         data = _read(gzip.GzipFile(fileobj=io.BytesIO(data)))
-    encoding = _encoding(data)
+    return data
+
+
+def split_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[list[Row], str]:
+    """The rows that are not blank, and the delimiter."""
     if delimiter is None:
         delimiter = _sniff(list(islice(_lines(data, encoding), _SNIFF_LINES)))
     return list(_split(_lines(data, encoding), delimiter)), delimiter
 
 
 def _read(stream: BinaryIO | gzip.GzipFile) -> bytes:
+    if isinstance(getattr(stream, "raw", None), io.FileIO) and stream.seekable():
+        check_bytes(size := os.fstat(stream.fileno()).st_size)
+        if size:  # a plain file, read in one go
+            return stream.read(size)
     whole = io.BytesIO()
     while block := stream.read(_BLOCK):
         check_bytes(whole.tell() + len(block))
@@ -36,7 +44,7 @@ def _read(stream: BinaryIO | gzip.GzipFile) -> bytes:
     return whole.getvalue()
 
 
-def _encoding(data: bytes) -> str:
+def find_encoding(data: bytes) -> str:
     head = data[:4096]
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"

@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 
+from experiments import harness
 from experiments.__main__ import STUDIES, main
 
 NEED_DATA = ("real", "traffic")
@@ -22,3 +23,14 @@ def test_absent_data_is_skipped_with_its_source(name, tmp_path, capsys, monkeypa
     monkeypatch.delenv("GLOPSS_DATA", raising=False)
     main([name, "--quick", "--output", str(tmp_path)])
     assert "get it from https://github.com/" in capsys.readouterr().err
+
+
+def test_a_table_fills_its_own_block_of_the_docs(tmp_path, monkeypatch):
+    monkeypatch.setattr(harness, "_DOCS", tmp_path)
+    rest = "<!-- end -->\nText\n<!-- other -->\n<!-- end -->\n"
+    (page := tmp_path / "page.md").write_text("<!-- files -->\n" + rest)
+    (tmp_path / "files.csv").write_text("task,seconds\nread,1.5\n")
+    for _ in range(2):
+        main(["files", "--redraw", "--docs", "--output", str(tmp_path)])
+        table = "| task | seconds |\n| --- | --- |\n| read | 1.5 |\n"
+        assert page.read_text() == "<!-- files -->\n" + table + rest
