@@ -9,7 +9,7 @@ from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
 from tests.support import assert_same
 
 
-def points(kind, nodes=2000):
+def points(kind, nodes):
     x = torch.randn(nodes, 16, dtype=torch.float64)
     if kind == "clusters":
         spread, cluster = torch.logspace(-1, 0.3, 10)[:, None], torch.arange(nodes) % 10
@@ -22,9 +22,12 @@ def points(kind, nodes=2000):
 
 
 @pytest.mark.parametrize("kind", ["plain", "clusters", "duplicates", "outliers"])
-def test_equals_the_dense_solver_at_2000_nodes(kind, device):
-    x = points(kind).to(device).requires_grad_()
-    sparse, dense = GLOPSS(10, solver="sparse")(x), GLOPSS(10, solver="newton")(x)
+@pytest.mark.parametrize(
+    ("nodes", "density"), [(2000, {"beta": 30.0}), (500, {"degree": 10})], ids=str
+)
+def test_equals_the_dense_solver(kind, nodes, density, device):
+    x = points(kind, nodes).to(device).requires_grad_()
+    sparse, dense = (GLOPSS(**density, solver=solver)(x) for solver in ("sparse", "newton"))
     assert_same(sparse, dense)
     assert torch.equal(sparse.edge_index, dense.edge_index)
     if kind != "duplicates":  # a tie between neighbours is a kink, where either slope is right
