@@ -11,7 +11,7 @@ _SWEEPS = {
     "hidden": ("gaussian", (1, 2, 3, 4, 5), "hidden nodes, on Gaussian graphs with noise 0.5"),
     "noise": ("erdos_renyi", (0, 0.25, 0.5, 0.75, 1), "noise, on Erdős–Rényi graphs with 1 hidden"),
 }
-_SAME_GRAPH = ("Gsm", "log-degree")  # drawn thin, since they lie on GLOPSS
+_SAME_GRAPH = ("Gsm", "log-degree")  # drawn thin, since they coincide
 
 
 def run(quick: bool) -> Rows:
