@@ -48,11 +48,11 @@ class Table:
 def make_table(
     grid: Grid, nodes_in: str, select: Sequence[str] | None, drop: Sequence[str]
 ) -> Table:
+    labels = grid.header or [str(column) for column in range(grid.values.shape[1])]
     grid = _without_summaries(grid, nodes_in == "rows")
     rows, width = grid.values.shape
     if not rows * width:
         raise ValueError("it is empty; pass a table with a column for each node")
-    labels = grid.header or [str(column) for column in range(width)]
     notes, by_rows = list(grid.notes), nodes_in == "rows"
     columns = [
         j

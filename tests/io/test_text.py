@@ -126,8 +126,9 @@ def test_a_total_is_no_observation():
     below = read(with_column("day", "abcd") + "\nTotal,11,7,1037")
     assert below.x.T.tolist() == VALUES
     assert "skipped row 6 ('Total'), which sums up the others" in below.notes
-    beside = read("name,Jan,Feb,Total\na,1,2,3\nb,4,6,10", nodes_in="rows")
-    assert beside.x.tolist() == [[1, 2], [4, 6]]
+    for drop in ([], ["Total"]):
+        beside = read("name,Jan,Feb,Total\na,1,2,3\nb,4,6,10", nodes_in="rows", drop=drop)
+        assert beside.x.tolist() == [[1, 2], [4, 6]]
 
 
 def test_select_and_drop():
