@@ -28,8 +28,11 @@ class Layout(NamedTuple):
 
     def restore(self, flat: Tensor) -> Tensor:
         """Give a result the caller's batch shape and floating dtype."""
-        shaped = flat if len(self.shape) == 2 else flat.reshape(self.shape[:-1] + flat.shape[1:])
-        return shaped.to(self.dtype) if flat.is_floating_point() else shaped
+        if flat.dtype != self.dtype and flat.is_floating_point():
+            flat = flat.to(self.dtype)
+        if len(self.shape) == 1:
+            return flat.squeeze(0)
+        return flat if len(self.shape) == 2 else flat.unflatten(0, self.shape[:-1])
 
     def fields(
         self, weights: Tensor | EdgeList, converged: Tensor, iterations: Tensor, residual: Tensor

@@ -8,6 +8,7 @@ from .._layout import node_counts, pair_mask
 from .implicit import attach, wants_gradient
 from .newton import Outcome, newton
 from .pairs import DENSE
+from .small import whole_steps
 
 _CHUNK = 2**18  # pairs solved at once on a CPU, so that a step's arrays stay in cache
 
@@ -58,6 +59,8 @@ class DenseProblem:
     def _solve(self, cost: Tensor, mask: Tensor | None) -> Outcome:
         if mask is None:
             cost.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
+            if outcome := whole_steps(cost, self.tol, self.max_iter):
+                return outcome
         else:
             # A node with no partner gets a free loop to itself, so that Newton needs no mask.
             pairs = pair_mask(cost, mask)
