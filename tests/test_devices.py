@@ -15,6 +15,7 @@ from tests.support import ESTIMATORS, each, signals, squared
 X = signals()
 WAITS = (
     "_local_scalar_dense",
+    "item",  # the same, in inference mode
     "nonzero",
     "equal",
     "unique",
@@ -132,8 +133,9 @@ def test_a_layer_waits_only_for_its_svd(make, most, waits):
     assert waits(lambda: long(X)) - waits(lambda: short(X)) == 4 * most
 
 
-def test_a_newton_step_waits_a_few_times(waits):
-    z = squared(X)
-    more = solve(z, tol=1e-12).iterations - solve(z, tol=0.1).iterations
+@pytest.mark.parametrize("graphs", [1, 2])
+def test_a_newton_step_waits_a_few_times(graphs, waits):
+    z = squared(X).expand(graphs, -1, -1)
+    more = solve(z, tol=1e-12).iterations[0] - solve(z, tol=0.1).iterations[0]
     extra = waits(lambda: solve(z, tol=1e-12)) - waits(lambda: solve(z, tol=0.1))
     assert 0 < extra <= 3 * more

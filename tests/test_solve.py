@@ -109,7 +109,7 @@ def test_running_out_warns_straight_after_a_good_solve(solver):
 
 def test_a_slow_graph_does_not_keep_the_others_iterating():
     found = solve(torch.stack([Z, Z * 1e8]))
-    assert found.iterations[0] == solve(Z).iterations < found.iterations[1]
+    assert found.iterations[0] == solve(torch.stack([Z, Z])).iterations[0] < found.iterations[1]
 
 
 def changed(value):
