@@ -38,6 +38,18 @@ def signals(nodes=12, count=40, seed=0):
     return sample("barabasi_albert", nodes, num_signals=count, seed=seed).x
 
 
+def points(kind, nodes):
+    x = torch.randn(nodes, 16, dtype=torch.float64)
+    if kind == "clusters":
+        spread, cluster = torch.logspace(-1, 0.3, 10)[:, None], torch.arange(nodes) % 10
+        return x * spread[cluster] + 20 * torch.randn(10, 16)[cluster]
+    if kind == "duplicates":
+        x[:60], x[100:200] = x[60], x[200:300]
+    if kind == "outliers":
+        x[:3] *= torch.tensor([[10.0], [100.0], [1000.0]])
+    return x
+
+
 def squared(x):
     return (x[..., :, None, :] - x[..., None, :, :]).square().sum(-1)
 

@@ -82,8 +82,12 @@ def first_guess(
 ) -> Tensor:
     """Solve each node against its nearest neighbours, then again against their first answers."""
     share = barrier / _START_NEIGHBOURS
-    dual = (nearest + (nearest.square() + 8 * share).sqrt()) / 4
-    gap = dual + pairs.smallest(cost - pairs.spread(dual))
+    dual = balance(nearest / 2, share / 2)
+    return balance(dual + pairs.smallest(cost - pairs.spread(dual)), share)
+
+
+def balance(gap: Tensor, share: Tensor | float) -> Tensor:
+    """The positive root of λ − gap = share / λ."""
     return (gap + (gap.square() + 4 * share).sqrt()) / 2
 
 
@@ -106,7 +110,7 @@ def _iterate(
     """Step until each graph is done, dropping it from the batch at that moment."""
     point = _point(pairs, dual, pairs.spread(dual).sub_(cost), barrier)
     outcome, running = None, torch.arange(len(cost), device=cost.device)
-    residual = _residual(point)
+    residual, outliers = _residual(point), float(dual.max()) > _STIFF
     for step in range(max_iter + 1):
         if isinstance(barrier, Tensor):
             barrier = _lower(barrier, point, tol)
@@ -128,7 +132,8 @@ def _iterate(
         # An inexact solve is enough far from the optimum, and keeps the convergence superlinear.
         rtol = EXACT if isinstance(barrier, Tensor) else min(0.03, max(most, 0.1 * tol / most))
         trusted = most < _NEAR and not isinstance(barrier, Tensor)
-        point, residual = _step(pairs, point, barrier, rtol, residual if trusted else None)
+        reach = _reach(pairs, point) if outliers and not trusted else point.dual
+        point, residual = _step(pairs, point, reach, barrier, rtol, residual if trusted else None)
     assert outcome is not None
     outcome.weights.mul_(1 / _BARRIER)
     return outcome
@@ -145,8 +150,23 @@ def _lower(barrier: Tensor, point: _Point, tol: float) -> Tensor:
     return torch.where(near.view(-1, 1, 1), barrier / 10, barrier).clamp_min(_BARRIER)
 
 
+def _reach(pairs: Pairs, point: _Point) -> Tensor:
+    """λ, except that a node with no edge gets the distance to its first one, if that is less.
+
+    Newton's model would double the λ of such a node. An outlier then overshoots so far that the
+    line search holds up the whole graph.
+    """
+    gap = pairs.smallest(-point.slack)
+    return torch.where(gap < 0, point.dual, point.dual.minimum(gap + point.pull))
+
+
 def _step(
-    pairs: Pairs, point: _Point, barrier: Tensor | float, rtol: float, to_halve: Tensor | None
+    pairs: Pairs,
+    point: _Point,
+    reach: Tensor,
+    barrier: Tensor | float,
+    rtol: float,
+    to_halve: Tensor | None,
 ) -> tuple[_Point, Tensor]:
     """One Newton step, and the new residual.
 
@@ -158,7 +178,7 @@ def _step(
     def after(step: Tensor) -> _Point:
         return _point(pairs, point.dual + step, pairs.spread(step).add_(point.slack), barrier)
 
-    curvature = (point.pull / point.dual).clamp_min_(_SINGULAR)
+    curvature = (point.pull / reach).clamp_min_(_SINGULAR)
     step = pairs.solve(point.excess, curvature, point.descent, rtol)
     if to_halve is not None:
         residual = _residual(trial := after(step))
