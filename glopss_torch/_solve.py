@@ -15,6 +15,7 @@ from ._solvers.exact import Method, Optimum, Penalties, Source, reduction, solve
 from ._solvers.neighbours import MatrixMetric
 
 _ASYMMETRY = 1e-4  # relative; float32 distances from a matrix product are no more symmetric
+_STRIP = 256  # rows compared with their columns at once; a whole transpose would miss the cache
 _FLOAT32_COST, _FLOAT64_COST = 1e15, 1e140  # the square of a cost must stay finite
 
 
@@ -168,12 +169,20 @@ def _penalty(name: str, value: float | Tensor, layout: Layout, z: Tensor) -> flo
         ) from None
 
 
+def _symmetric(z: Tensor) -> bool:
+    if z.shape[1] <= _STRIP or not z.is_cpu:
+        return torch.equal(z, z.mT)
+    return all(
+        torch.equal(z[:, i:, i : i + _STRIP], z[:, i : i + _STRIP, i:].mT)
+        for i in range(0, z.shape[1], _STRIP)
+    )
+
+
 def _checked(z: Tensor, layout: Layout, scale: float | Tensor) -> Tensor:
     """`z`, exactly symmetric, in a dtype that can hold its costs."""
     values = z.detach()
     least, most = map(float, values.aminmax())
-    symmetric = torch.equal(values, values.mT)
-    if not (symmetric and least >= 0 and most < torch.inf):
+    if not (_symmetric(values) and least >= 0 and most < torch.inf):
         values = values.where(pair_mask(z, None), 0.0)
         slop = _ASYMMETRY * (values + values.mT + values.mean((1, 2), keepdim=True)).abs()
         for faulty, remedy in (

@@ -26,8 +26,10 @@ def conic(regularizer, gamma):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_agrees_with_cvxpy_on_the_full_problem(solver, regularizer, gamma, device):
     z, expected = Z.to(device), conic(regularizer, gamma)
-    found = solve(z, alpha=1.3, beta=0.7, gamma=gamma, regularizer=regularizer, solver=solver)
-    assert abs(found.adjacency.cpu().numpy() - expected.adjacency).max() < 1e-6
+    options = dict(alpha=1.3, beta=0.7, gamma=gamma, regularizer=regularizer, solver=solver)
+    found = solve(z, **options)
+    for each in (found, solve(z.expand(2, -1, -1), **options)):  # a batch goes another way
+        assert abs(each.adjacency.cpu().numpy() - expected.adjacency).max() < 1e-6
 
     w = found.adjacency
     pairs = [(found.k, found.r)] + ([(found.state.k, found.state.v[0])] if found.state else [])
@@ -142,3 +144,11 @@ def changed(value):
 def test_bad_input_names_the_argument_and_the_remedy(z, options, message):
     with pytest.raises(ValueError, match=message):
         solve(z, **options)
+
+
+@pytest.mark.parametrize("place", [(0, 599), (599, 0), (256, 255), (300, 301), (598, 599)])
+def test_asymmetry_is_found_anywhere_in_a_large_matrix(place):
+    z = torch.ones(600, 600)
+    z[place] = 2
+    with pytest.raises(ValueError, match="z must be symmetric"):
+        solve(z)

@@ -28,7 +28,7 @@ from .pairs import DENSE
 from .prox import SHRINK
 from .sparse import SparseProblem, TooDenseError
 
-_SPARSE_FROM = {"cpu": 600, "cuda": 4000}  # nodes; measured on a CPU, and a guess for a GPU
+_SPARSE_FROM = {"cpu": 500, "cuda": 4000}  # nodes; measured on a CPU, and a guess for a GPU
 _DENSE_FALLBACK = 4000  # nodes up to which "auto" retries densely what the sparse solver cannot do
 _NEWTON_BYTES, _ADMM_BYTES = 56, 120  # for each entry of z, at the peak
 

@@ -2,15 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._checks import NodeError
 from .._distances import NO_OVERLAP, centre, gap_distances, pair_distances
+from .implicit import wants_gradient
 
-_TILE = 2**21  # entries; 8 MB in float32, which stays in a CPU's last-level cache
+_GPU_TILE = 2**26  # entries
 _MIN_ROWS = 64  # fewer leave the matrix product waiting for memory
 _PAD = 64  # columns come in multiples of this, so that they split evenly into groups
 _COARSE = 0.01  # search a node in float64 if float32 rounding exceeds this share of its radius
@@ -20,10 +21,13 @@ _FAR = 1e30  # stands for infinity where a matrix product would make NaN of it
 class Metric(ABC):
     """The squared distances of one graph, never all in memory at once."""
 
+    _tile = 2**17  # entries; more would cost a CPU fresh pages of memory for each tile
+
     def __init__(self, source: Tensor) -> None:
         self.source = source  # what gradients flow to
         self.nodes = len(source)
         self._width = -(-self.nodes // _PAD) * _PAD
+        self.tile_rows = max(_MIN_ROWS, (self._tile if source.is_cpu else _GPU_TILE) // self._width)
         self._all = torch.arange(self.nodes, device=source.device)
 
     @abstractmethod
@@ -34,7 +38,7 @@ class Metric(ABC):
     def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         """Some rows, and lower bounds on their z_ij − cover_i − cover_j for every column j.
 
-        Columns past the last node, and a row's own, are far.
+        Columns past the last node, and a row's own, are far. A tile holds until the next one.
         """
 
     def nearest(self, count: int) -> tuple[Tensor, Tensor]:
@@ -57,38 +61,43 @@ class Metric(ABC):
         # `topk` is slow beside `amin`. The smallest entries lie in the groups with the smallest
         # minima, so two short selections replace one long one.
         size = min(_PAD, 2 ** max(0, round(math.log2(self._width / count) / 2)))
+        offsets = torch.arange(0, self._width, self._width // size, device=rows.device)[:, None]
         for part, tile in self._tiles(rows, None):
-            groups = tile.view(len(part), size, -1)
-            best = groups.amin(1).topk(count, largest=False, sorted=False).indices
-            members = groups.gather(2, best[:, None].expand(-1, size, -1)).flatten(1)
-            bounds, chosen = members.topk(count, largest=False, sorted=False)
-            index[part] = chosen // count * groups.shape[2] + best.gather(1, chosen % count)
+            minima = tile.view(len(part), size, -1).amin(1)
+            best = minima.topk(count, largest=False, sorted=False).indices
+            members = (best[:, None] + offsets).flatten(1)
+            bounds, chosen = tile.gather(1, members).topk(count, largest=False, sorted=False)
+            index[part] = members.gather(1, chosen)
             radius[part] = bounds.amax(1).double()
 
     def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
-        size = max(_MIN_ROWS, (_TILE if rows.is_cpu else 32 * _TILE) // self._width)
-        return rows.split(size) if len(rows) else ()
+        return rows.split(self.tile_rows) if len(rows) else ()
 
-    def _finish(self, part: Tensor, z: Tensor, cover: Tensor | None) -> Tensor:
-        """A tile from the fresh distances `z` of the rows `part`."""
-        if cover is not None:
-            z.sub_(cover).sub_(cover[part, None])
-        z.scatter_(1, part[:, None], torch.inf)
-        return torch.nn.functional.pad(z, (0, self._width - self.nodes), value=torch.inf)
+    def _copied(
+        self, distances: Callable[[Tensor], Tensor], rows: Tensor, cover: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """`_tiles` from the `distances` of some rows at a time, in one buffer."""
+        parts = self._split(rows)
+        shape = (max(map(len, parts), default=0), self._width)
+        buffer = rows.new_full(shape, torch.inf, dtype=torch.float64)
+        for part in parts:
+            z = buffer[: len(part), : self.nodes].copy_(distances(part))
+            if cover is not None:
+                z.sub_(cover).sub_(cover[part, None])
+            yield part, buffer[: len(part)].scatter_(1, part[:, None], torch.inf)
 
 
 class MatrixMetric(Metric):
     """Distances that are given, `[nodes, nodes]`."""
 
     def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
-        return self.source[i, j].double()
+        if not wants_gradient(self.source):
+            return self.source[i, j].double()
+        # From both triangles, so that the gradient is symmetric, as that of a dense solver is.
+        return self.source[torch.stack([i, j]), torch.stack([j, i])].double().mean(0)
 
     def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        for part in self._split(rows):
-            yield (
-                part,
-                self._finish(part, self.source.detach().index_select(0, part).double(), cover),
-            )
+        return self._copied(lambda part: self.source.detach().index_select(0, part), rows, cover)
 
 
 class GappyMetric(Metric):
@@ -99,12 +108,15 @@ class GappyMetric(Metric):
 
     def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         x = centre(self.source.detach(), None, True)
-        for part in self._split(rows):
+
+        def bounds(part: Tensor) -> Tensor:
             z, norms, common = gap_distances(x[part], x)
             if (common == 0).any():
                 row, column = (common == 0).nonzero()[0].tolist()
                 raise NodeError(NO_OVERLAP, [int(part[row]), column])
-            yield part, self._finish(part, z - _rounding(x, x.dtype) * norms, cover)
+            return z - _rounding(x, x.dtype) * norms
+
+        return self._copied(bounds, rows, cover)
 
 
 class SignalMetric(Metric):
@@ -112,6 +124,8 @@ class SignalMetric(Metric):
 
     Rounding is subtracted inside the product, so a tile never overstates a distance.
     """
+
+    _tile = 2**21  # 8 MB in float32, which stays in a CPU's last-level cache
 
     def __init__(self, x: Tensor) -> None:
         super().__init__(x)

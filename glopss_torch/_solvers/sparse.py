@@ -12,9 +12,10 @@ from torch import Tensor
 from .._checks import spare_memory
 from .._guard import untracked
 from .implicit import attach, wants_gradient
-from .neighbours import Metric
+from .neighbours import MatrixMetric, Metric
 from .newton import Outcome, newton
 from .pairs import SparsePairs
+from .screen import screen
 
 _MARGIN = 0.15  # a raised cover exceeds λ by this share of the node's degree: room for λ to move
 _ROUGH_TOL = 0.05  # enough to tell which nodes to scan
@@ -41,22 +42,21 @@ class SparseProblem:
         self.metric, self.tol, self.max_iter = metric, tol, max_iter
         self.nodes = nodes = metric.nodes
         device = metric.source.device
-        neighbours = min(neighbours, nodes - 1)
+        self._count = min(neighbours, nodes - 1)
         self._max_pairs = max_pairs
         if min(max_pairs, nodes**2) > 2**22:
             self._max_pairs = min(max_pairs, spare_memory(device) // _BYTES_PER_PAIR)
-        self._check_size(nodes * neighbours // 2)
+        self._check_size(nodes * self._count // 2)
 
-        self._neighbours, radius = metric.nearest(neighbours)
-        self._cover = radius / 2 if neighbours < nodes - 1 else radius + torch.inf
         self._rows = torch.arange(nodes, device=device)[:, None]
-        keys = self._key(self._rows, self._neighbours)
-        self._keys, self._places = keys.unique(return_inverse=True)
+        self.counts = self._rows.new_full((1, 1, 1), nodes, dtype=torch.float64)
         self._scale = 0.0  # of the last solve
-        self.pairs, self._z = self._measure(self._keys)
-        self.counts = self._z.new_full((1, 1, 1), nodes)
+        self._known: list[Tensor] = []  # the keys of each scan, sorted
+        if not isinstance(metric, MatrixMetric):
+            self._search()
 
     def nearest(self, count: int) -> Tensor:
+        """Only for signals: given distances come with a scale, and need not choose one."""
         z, order = self._z[self._places].topk(count, largest=False)
         if wants_gradient(self.metric.source):
             i, j = self._rows.expand_as(order), self._neighbours.gather(1, order)
@@ -67,7 +67,22 @@ class SparseProblem:
         with untracked():
             self._solve(float(scale))
 
+    def _search(self) -> None:
+        """Begin with each node's nearest."""
+        self._neighbours, radius = self.metric.nearest(self._count)
+        keys, self._places = self._key(self._rows, self._neighbours).unique(return_inverse=True)
+        self._begin(radius / 2 if self._count < self.nodes - 1 else radius + torch.inf, keys)
+
+    def _begin(self, cover: Tensor, keys: Tensor) -> None:
+        self._cover, self._known = cover, [keys]
+        self.pairs, self._z = self._measure(keys)
+
     def _solve(self, scale: float) -> None:
+        if not self._known:
+            if screened := screen(self.metric.source.detach(), scale, self.metric.tile_rows):
+                self._begin(*screened)
+            else:
+                self._search()
         tol, start, steps = max(self.tol, _ROUGH_TOL), None, 0
         if self._scale:  # the list is nearly complete, and the last λ is a good start
             tol, start = self.tol, self.outcome.dual * (scale / self._scale)
@@ -110,10 +125,12 @@ class SparseProblem:
             total += len(i)
             self._check_size(total // 2)
         keys = torch.cat(found).unique()
-        place = torch.searchsorted(self._keys, keys).clamp_max(len(self._keys) - 1)
-        keys = keys[self._keys[place] != keys]
+        for known in self._known:
+            keys = keys[known[torch.searchsorted(known, keys).clamp_max_(len(known) - 1)] != keys]
+        if not len(keys):
+            return False
+        self._known.append(keys)
         pairs, z = self._measure(keys)
-        self._keys = torch.cat([self._keys, keys]).sort().values
         self._z = torch.cat([self._z, z])
         old = self.pairs
         self.pairs = old._replace(i=torch.cat([old.i, pairs.i]), j=torch.cat([old.j, pairs.j]))

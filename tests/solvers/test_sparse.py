@@ -2,28 +2,19 @@
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
-from tests.support import assert_same
-
-
-def points(kind, nodes):
-    x = torch.randn(nodes, 16, dtype=torch.float64)
-    if kind == "clusters":
-        spread, cluster = torch.logspace(-1, 0.3, 10)[:, None], torch.arange(nodes) % 10
-        return x * spread[cluster] + 20 * torch.randn(10, 16)[cluster]
-    if kind == "duplicates":
-        x[:60], x[100:200] = x[60], x[200:300]
-    if kind == "outliers":
-        x[:3] *= torch.tensor([[10.0], [100.0], [1000.0]])
-    return x
+from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS, solve
+from glopss_torch._solvers.screen import screen
+from tests.support import assert_same, points, squared
 
 
 @pytest.mark.parametrize("kind", ["plain", "clusters", "duplicates", "outliers"])
 @pytest.mark.parametrize(
-    ("nodes", "density"), [(2000, {"beta": 30.0}), (500, {"degree": 10})], ids=str
+    ("nodes", "density"), [(2000, {"degree": 10}), (500, {"beta": 30.0})], ids=str
 )
 def test_equals_the_dense_solver(kind, nodes, density, device):
     x = points(kind, nodes).to(device).requires_grad_()
@@ -34,6 +25,31 @@ def test_equals_the_dense_solver(kind, nodes, density, device):
         assert_same(
             *(torch.autograd.grad(g.edge_weight.square().sum(), x)[0] for g in (sparse, dense))
         )
+
+
+@pytest.mark.parametrize("kind", ["plain", "clusters", "duplicates", "outliers"])
+@pytest.mark.parametrize("scale", [0.1, 2.0])
+def test_given_distances_equal_the_dense_solver(kind, scale, device):
+    z = (scale * squared(points(kind, 450))).to(device).requires_grad_()
+    sparse, dense = (solve(z, solver=solver) for solver in ("sparse", "newton"))
+    assert_same(sparse, dense)
+    slopes = (torch.autograd.grad(g.edge_weight.square().sum(), z)[0] for g in (sparse, dense))
+    assert_same(*slopes)
+
+
+@given(st.integers(2, 40), st.integers(1, 50), st.floats(-3, 1), st.integers(0, 99), st.booleans())
+def test_screening_lists_the_pairs_within_their_covers(nodes, rows, power, seed, single):
+    x = torch.rand(nodes, 3, generator=torch.Generator().manual_seed(seed)).double()
+    z = squared(x.float() if single else x)
+    cover, keys = screen(z, 10**power, rows)
+    within = (z < cover + cover[:, None]).fill_diagonal_(False)
+    assert torch.equal(keys, within.triu().flatten().nonzero().view(-1))
+    assert within.any(1).all()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e6], ids=["dense", "stiff"])
+def test_screening_leaves_the_extremes_to_the_neighbour_search(scale):
+    assert screen(squared(points("plain", 100)), scale, 64) is None
 
 
 class Largest(TorchDispatchMode):
@@ -62,8 +78,8 @@ def test_a_large_graph_never_holds_all_pairs():
 
 
 def test_auto_goes_dense_where_the_graph_is():
-    x = 1e-3 * torch.randn(500, 4).double()
-    assert GLOPSS(alpha=1.0)(x).edge_index.shape[1] == 500 * 499
+    x = 1e-3 * torch.randn(600, 4).double()
+    assert GLOPSS(alpha=1.0)(x).edge_index.shape[1] == 600 * 599
 
 
 @pytest.mark.parametrize(
