@@ -12,6 +12,7 @@ from .newton import balance
 _SHARE = 2 / 3  # as in the first guess of `newton`
 _MARGIN = 0.3  # over λ, as a share of the node's degree; the fastest on tuning graphs
 _STIFF = 100.0  # above this cost to a nearest neighbour, the guess is too rough
+_TINY = 1e-300  # below this scale, a cover overflows
 _MAX_PAIRS = 30  # for each node; the guess is far too high on a denser graph
 
 
@@ -34,7 +35,7 @@ def screen(z: Tensor, scale: float, rows: int) -> tuple[Tensor, Tensor] | None:
         return torch.cat(least) * scale
 
     nearest = gaps(buffer.new_zeros(nodes))
-    if not float(nearest.max()) < _STIFF:
+    if not (float(nearest.max()) < _STIFF and scale > _TINY):
         return None
     alone = balance(nearest / 2, _SHARE / 2)
     dual = balance(gaps(alone), _SHARE).maximum(alone)  # so that every node has a pair

@@ -52,6 +52,11 @@ def test_screening_leaves_the_extremes_to_the_neighbour_search(scale):
     assert screen(squared(points("plain", 100)), scale, 64) is None
 
 
+def test_a_vanishing_scale_joins_all_pairs_alike():
+    found = solve(squared(points("plain", 8)), gamma=1e-320, solver="sparse")
+    assert_same(found, (1 - torch.eye(8)) / 7**0.5)
+
+
 class Largest(TorchDispatchMode):
     entries = 0
 
