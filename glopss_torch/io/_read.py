@@ -15,7 +15,6 @@ from .._checks import check_choice
 from ._binary import ARRAY_READERS, array_grid, frame_grid, read_parquet, read_xlsx, tensor_array
 from ._bulk import text_grid
 from ._grid import Grid, make_grid
-from ._limits import check_bytes
 from ._table import Table, make_table
 
 _PARQUET, _XLSX = (".parquet", ".pq"), (".xlsx", ".xlsm")
@@ -107,7 +106,8 @@ def _grid(
         raise ValueError(f"it is a {type(source).__name__}; pass a path, a DataFrame or an array")
 
     path = Path(source)
-    suffix, size = path.suffix.lower(), path.stat().st_size
+    suffix = path.suffix.lower()
+    path.stat()  # a missing file fails alike in every format
     if suffix in _REFUSED:
         raise ValueError(f"{suffix} files are not read; save it as CSV, .xlsx or Parquet")
     if suffix in ARRAY_READERS:
@@ -116,6 +116,5 @@ def _grid(
         return frame_grid(read_parquet(path), decimal, nodes_in)
     if suffix in _XLSX:
         return make_grid(read_xlsx(path, key), header, decimal, "\t")
-    check_bytes(size)
     with path.open("rb") as file:
         return _grid(file, nodes_in, key, header, delimiter, decimal)
