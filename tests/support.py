@@ -15,6 +15,11 @@ from glopss_torch.synthetic import sample
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "glopss_torch"]
+# Put before a program, it says last of all whether the processes' group was left open.
+AT_EXIT = """
+import atexit, sys, torch
+atexit.register(lambda: print("open:", torch.distributed.is_initialized(), file=sys.stderr))
+"""
 
 EXACT = {
     "newton": partial(GLOPSS, solver="newton"),
@@ -70,11 +75,11 @@ def assert_valid(graph):
     assert not w.diagonal(dim1=-2, dim2=-1).any()
 
 
-def launch(*arguments):
+def launch(*arguments, command=COMMAND, **variables):
     """The command in a process of its own."""
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1"} | variables
     return subprocess.Popen(
-        [*COMMAND, *map(str, arguments)],
+        [*command, *map(str, arguments)],
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,

@@ -1,4 +1,6 @@
 import os
+import socket
+import sys
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from torch_geometric.data import Data
 
 from glopss_torch import GLOPSS, NeuralGLOPSS
 from glopss_torch.batch import learn_all, open_dataset
-from tests.support import assert_same, finish, kill_when, launch, signals
+from tests.support import AT_EXIT, assert_same, finish, kill_when, launch, signals
 
 STACK = np.random.default_rng(0).standard_normal((5, 30, 8))
 
@@ -124,3 +126,21 @@ def test_killed_or_on_two_processes_it_writes_the_same_files(glopss, tmp_path):
     assert done < 301
     assert f"{done} were there already" in glopss(*command, killed)[2]
     assert contents(killed) == contents(one)
+
+
+def test_two_machines_write_the_same_files_as_one(glopss, tmp_path):
+    np.save(source := tmp_path / "x.npy", np.random.default_rng(0).standard_normal((21, 10, 6)))
+    command = ("batch", source, "--batch-size=3", "-o")
+    glopss(*command, tmp_path / "one")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        master = dict(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(free.getsockname()[1]))
+    program = [sys.executable, "-c", AT_EXIT + "from glopss_torch._cli import main; exit(main())"]
+    arguments = (*command, tmp_path / "two", "--machines=2")
+    machines = [launch(*arguments, command=program, NODE_RANK=rank, **master) for rank in "01"]
+    first, second = map(finish, machines)
+    assert second.endswith("open: False\n")
+    assert "barebones" not in first + second
+    assert "wrote 21 graph(s)" in first
+    assert "; 0 were there already" in first
+    assert contents(tmp_path / "two") == contents(tmp_path / "one")

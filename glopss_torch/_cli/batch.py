@@ -1,5 +1,6 @@
 """`glopss batch`: many tables to a folder of graphs."""
 
+import logging
 from argparse import Namespace
 from typing import Any
 
@@ -44,6 +45,8 @@ def _trainer(options: Namespace, device: torch.device) -> Any:
     check_count("`machines`", options.machines)
     if device.type == "cuda" and options.processes > torch.cuda.device_count():
         raise ValueError(f"there are {torch.cuda.device_count()} GPU(s); lower `processes`")
+    for name in ("lightning.pytorch", "lightning.fabric"):  # their banners would bury our report
+        logging.getLogger(name).setLevel(logging.WARNING)
     return Trainer(
         accelerator=device.type,
         strategy="ddp",

@@ -7,6 +7,7 @@ from lightning import LightningModule, Trainer
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
+from .._processes import close_group_at_exit
 from ._run import Job, Report
 
 
@@ -42,6 +43,7 @@ def predict(job: Job, trainer: Trainer, progress: bool) -> Report:
     launcher = trainer.strategy.launcher
     if hasattr(launcher, "_start_method"):  # its workers could not hand their reports back
         raise ValueError("the trainer spawns or forks its processes; use strategy='ddp'")
+    close_group_at_exit()
     worker = _Worker(job, progress)
     blocks: DataLoader = DataLoader(range(job.num_blocks), batch_size=1)  # type: ignore[arg-type]
     with warnings.catch_warnings():

@@ -13,6 +13,7 @@ from .._estimators.neural import NeuralGraph
 from .._estimators.trainable import RECORD_KEY, Trainable
 from .._estimators.unrolled import UnrolledGLOPSS
 from .._graph import Graph
+from .._processes import close_group_at_exit
 from ..metrics import f_score, relative_error
 from ._optimizer import OrthogonalAdam
 
@@ -92,6 +93,9 @@ class GraphLearner(LightningModule):
             "val_f_score": f_score(graph, target).mean(),
         }
         self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(target))
+
+    def setup(self, stage: str) -> None:
+        close_group_at_exit()
 
     def configure_optimizers(self) -> Any:
         steps = self.trainer.estimated_stepping_batches

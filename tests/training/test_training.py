@@ -11,7 +11,7 @@ from lightning import Trainer
 from glopss_torch import GLOPSS, NeuralGLOPSS, UnrolledGLOPSS
 from glopss_torch.synthetic import FAMILIES, SIGNAL_MODELS
 from glopss_torch.training import GraphLearner, SyntheticGraphs
-from tests.support import ROOT, kill_when, launch, signals
+from tests.support import AT_EXIT, ROOT, kill_when, launch, signals
 
 TINY = [
     *("train", "--config", ROOT / "configs/quick.yaml", "--model.estimator.init_args.num_layers=6"),
@@ -124,8 +124,11 @@ Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=2, logger=False
 
 
 def test_two_processes_draw_different_graphs_and_share_their_weights(tmp_path):
-    (tmp_path / "script.py").write_text(TWO_PROCESSES)
-    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True, capture_output=True)
+    (tmp_path / "script.py").write_text(AT_EXIT + TWO_PROCESSES)
+    run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0, run.stderr
+    assert b"open: False" in run.stderr
+    assert b"open: True" not in run.stderr
     (seen, weights, backend), (others, same, _) = (torch.load(tmp_path / f"{r}.pt") for r in (0, 1))
     assert backend == "gloo"
     assert len({*seen, *others}) == 8
