@@ -45,7 +45,9 @@ def gsm(
     barrier = cp.sum(cp.log(incidence(nodes) @ w))
     objective = linear - alpha * barrier + beta * cp.sum_squares(w) + gamma * size
     problem = _solved(cp.Problem(cp.Minimize(objective), [linear >= 0]), **solver)
-    return Conic(squareform(_weights(w)), problem.value, problem.status == "user_limit")
+    # The status does not tell: near the optimum, Clarabel calls a stop "inaccurate" instead.
+    timed_out = problem.solver_stats.solve_time >= solver.get("time_limit", np.inf)
+    return Conic(squareform(_weights(w)), problem.value, timed_out)
 
 
 def jh_gsr(x: np.ndarray, mu: float, gamma: float, rounds: int = 2) -> np.ndarray:

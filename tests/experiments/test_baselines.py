@@ -29,6 +29,13 @@ def test_log_degree_solvers_agree_with_newton(learn):
     assert_same(learn(Z.numpy()), solve(Z), 1e-5)
 
 
+def test_gsm_reports_its_time_limit_whatever_the_status(monkeypatch):
+    solved = conic._solved
+    monkeypatch.setattr(conic, "_solved", lambda problem, **_: solved(problem, solver="CLARABEL"))
+    assert conic.gsm(Z.numpy(), "column_sparse", time_limit=0).timed_out
+    assert not conic.gsm(Z.numpy(), "column_sparse").timed_out
+
+
 def test_gl_sigrep_ends_where_neither_half_step_moves():
     x = X / 10
     weights = methods.gl_sigrep(x, 0.2, 0.1, rounds=60)
