@@ -16,7 +16,7 @@ from ..harness import Report, Rows, pivot, timed
 from .problems import errors, iterations_to, problems
 
 _TIME_LIMIT = 15.0  # seconds for the conic solver, which looks at the clock between iterations
-_SEMIDEFINITE_NODES = 70  # beyond this, one iteration on Gsm-LR alone outlasts the time limit
+_SEMIDEFINITE_NODES = 70  # from here, the time limit leaves Gsm-LR two iterations at most
 _MAX_ITER = 3000
 _ITERATIVE = {
     "GraSS-LR": ("grass", "low_rank"),
