@@ -22,6 +22,7 @@ def _number_pattern(decimal: str, group: str) -> str:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
+_SPOILT = re.compile(r"\([\d.,]{3,}\)|[\d.,]{3,}-|[<>] ?[\d.,]+|#[A-Z/0]+[!?]")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?"
 _DAY = (
@@ -54,6 +55,11 @@ def is_number(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     return is_missing(cell) or is_number(cell)
+
+
+def is_spoilt(cell: str) -> bool:
+    """Whether it stands for a number that we do not read: (1.5), 1.5-, <2 or #DIV/0!."""
+    return bool(_SPOILT.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:

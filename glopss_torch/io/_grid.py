@@ -1,4 +1,4 @@
-"""From rows of cells to a rectangle of numbers: the title, the header and the decimal mark."""
+"""From rows of cells to a rectangle of numbers: its width, its names and its decimal mark."""
 
 import re
 from collections import Counter
@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ._cells import SEPARATOR, Row, is_date, is_missing, is_number, is_value, to_numbers
+from ._cells import SEPARATOR, Row, is_number, is_spoilt, is_value, to_numbers
+from ._header import first_row, is_blank, is_header, labels_rows
 from ._limits import check_values
 
 _BLOCK = 2**17  # cells converted at once
@@ -27,27 +28,27 @@ class Grid(NamedTuple):
 
 
 def make_grid(rows: list[Row], header: bool | None, decimal: str | None, delimiter: str) -> Grid:
-    comments = {row for row in rows if COMMENT.match(row.text)}
+    comments = {row for row in rows if _is_comment(row)}
     body = [row for row in rows if row not in comments] if comments else rows
     if not body:
         raise ValueError("it is empty; pass a table with a column for each node")
-    sample = body[:SAMPLE]
+    sample = _sample(body)
     late = sample[len(sample) // 2 :]
     spans = Counter(row.text.count(SEPARATOR) + 1 for row in late)
     span = max(spans, key=lambda width: (spans[width], width))
     width = min(span, max(row.filled for row in late))
 
-    start = _first_row(sample, width)
-    first, below = body[start], [row.cells() for row in sample[start + 1 :]]
+    first = first_row(sample, width)
+    below = [row.cells() for row in sample if row.number > first.number]
     names = first.cells()
-    if first.filled == width - 1 and _labels_rows(names, below):  # R leaves out this corner
+    if first.filled == width - 1 and labels_rows(names, below):  # R leaves out this corner
         names = ["", *names]
     if header is None:
         header = is_header(names, below, f"row {first.number}", "`header` or `no_header`")
     if not header:
         names = _commented_header(rows, first, width)
     width = max(width, len(SEPARATOR.join(names).rstrip(SEPARATOR).split(SEPARATOR)))
-    data = body[start + header :]
+    data = body[body.index(first) + header :]
     if not data:
         raise ValueError("it has a header and no data; add a row for each observation")
     if len(names) < width and header:
@@ -74,95 +75,18 @@ def make_grid(rows: list[Row], header: bool | None, decimal: str | None, delimit
     return Grid(names[:width] or None, values, is_text, cell, [row.number for row in data], notes)
 
 
-def is_header(first: list[str], below: list[list[str]], place: str, remedy: str) -> bool:
-    """Whether the cells of `first` name those `below` them, and are no data themselves."""
-    if first and not any(map(is_value, first)):
-        return True
-    columns = [
-        [row[j] for row in below if j < len(row) and not is_missing(row[j])]
-        for j in range(len(first))
-    ]
-    numeric = [
-        j for j, cells in enumerate(columns) if 2 * sum(map(is_number, cells[:9])) > len(cells[:9])
-    ]
-    words = [j for j in numeric if not is_value(first[j])]
-    numbers = [j for j in numeric if is_number(first[j])]
-    if not numeric:
-        return not all(map(is_value, first))
-    whole = all(re.fullmatch(r"[0-9]+", first[j]) for j in numbers)
-    distinct = len({first[j] for j in numbers}) == len(numbers)
-    if words:  # or else a slip in the first row of data
-        return (
-            len(words) >= len(numbers)
-            or words == [0]
-            or (whole and distinct and _fractional(columns, numbers))
-        )
-    if (
-        columns[0]
-        and 0 not in numeric
-        and (not first[0] or is_date(columns[0][0]) != is_date(first[0]))
-    ):
-        return True
-    if not (whole and distinct and len(numbers) > 1):
+def _is_comment(row: Row) -> bool:
+    if not COMMENT.match(row.text):
         return False
-    names = [int(first[j]) for j in numbers]
-    counts_up = names[0] <= 1 and names == list(range(names[0], names[0] + len(names)))
-    fractional = _fractional(columns, numbers)
-    sizes = [
-        np.abs(to_numbers(pa.array(columns[j], pa.string()), _mark(columns[j]))[0]) for j in numbers
-    ]
-    apart = all(
-        name > 10 * np.nan_to_num(size).max() for name, size in zip(names, sizes, strict=True)
-    )
-    if (apart and (fractional or len(below) > 2)) or (counts_up and (fractional or len(names) > 4)):
-        return True
-    if (
-        fractional
-        and len(names) > 3
-        and not any(re.fullmatch(r"[0-9]+", cell) for j in numbers for cell in columns[j])
-    ):
-        return True
-    if fractional:
-        raise ValueError(f"{place} may hold numeric names or data; say which with {remedy}")
-    return False
+    first, *rest = row.cells()
+    return not (is_spoilt(first) and any(map(is_number, rest)))  # "#DIV/0!" begins with the mark
 
 
-def _mark(cells: list[str]) -> str:
-    return "," if any("," in cell and "." not in cell for cell in cells) else "."
-
-
-def _fractional(columns: list[list[str]], chosen: list[int]) -> bool:
-    cells = [cell for j in chosen for cell in columns[j][:20]]
-    return sum(bool(re.search(r"[.,][0-9]", cell)) for cell in cells) > 0.7 * len(cells)
-
-
-def _first_row(rows: list[Row], width: int) -> int:
-    """Where the header or the data begin, below any title."""
-    for index, row in enumerate(rows[:-1]):
-        cells, after = row.cells(), rows[index + 1]
-        if _mostly_values(cells[: row.filled]) and (
-            row.filled >= width or all(map(is_value, cells))
-        ):
-            return index
-        # Of two rows of words, the second is the header unless it repeats itself, as units do.
-        names = after.cells()[: after.filled]
-        is_title = not _mostly_values(names) and len(set(names)) == len(names)
-        if not is_title and (row.filled >= width - 1 > 1 or row.filled == width):
-            return index
-    return len(rows) - 1 if len(rows) > 1 and _mostly_values(rows[-1].cells()) else 0
-
-
-def _mostly_values(cells: list[str]) -> bool:
-    cells = cells[:50]
-    values = sum(is_value(cell) or is_date(cell) for cell in cells)
-    return 2 * values >= len(cells) and any(map(is_number, cells))
-
-
-def _labels_rows(names: list[str], below: list[list[str]]) -> bool:
-    labels = [row[0] for row in below]
-    counted = labels == [str(number + 1) for number in range(len(labels))]
-    short = all(len(names) < len(row) for row in below)
-    return short and not all(map(is_value, names)) and (counted or not any(map(is_value, labels)))
+def _sample(body: list[Row]) -> list[Row]:
+    """The first rows, with later ones if a long run of gaps would hide the width."""
+    half = SAMPLE // 2
+    resume = next((i for i in range(half, len(body)) if not is_blank(body[i])), half)
+    return body[:half] + body[resume : resume + half] if resume >= SAMPLE else body[:SAMPLE]
 
 
 def _commented_header(rows: list[Row], first: Row, width: int) -> list[str]:
@@ -171,6 +95,8 @@ def _commented_header(rows: list[Row], first: Row, width: int) -> list[str]:
     if not above or not COMMENT.match(above[0].text):
         return []
     names = above[0].cells()
+    if is_spoilt(names[0]):
+        return []
     names[0] = names[0].lstrip("#%/ ")
     names = names[1:] if len(names) > width and not names[0] else names
     return names if len(names) == len(set(names)) == width else []

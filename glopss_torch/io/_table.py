@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ._cells import is_date
-from ._grid import Grid, is_header
+from ._grid import Grid
+from ._header import is_header
 
 _CLOCK = re.compile(
     r"(date|time|datetime|timestamp|date.time|year|month|week|day|hour|minute|seconds?|index|row)"
@@ -117,9 +118,10 @@ def _indexes(grid: Grid, columns: list[int], drop: Sequence[str]) -> dict[int, s
     """The columns that say when or which, and not how much."""
     rows = len(grid.values)
     found: dict[int, str] = {}
-    steps = np.diff(grid.values[:_PROBE], axis=0)
-    rising, has_text = (steps > 0).all(0), grid.is_text.any(0)
-    even = rising & (np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all(0)
+    with np.errstate(invalid="ignore"):  # an infinite cell gets its own message later
+        steps = np.diff(grid.values[:_PROBE], axis=0)
+        rising, has_text = (steps > 0).all(0), grid.is_text.any(0)
+        even = rising & (np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all(0)
     for place, j in enumerate(columns):
         name, values = grid.header[j] if grid.header else None, grid.values[:, j]
         leading = place == len(found)

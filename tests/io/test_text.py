@@ -142,6 +142,7 @@ def test_select_and_drop():
     [
         (CLEAN.replace("7.75", "7.7.5x"), {}, r"row 4, column 2 \('Lorient'\) holds '7.7.5x'"),
         (CLEAN.replace("7.75", "inf"), {}, "row 4, column 2 .* no finite number"),
+        (CLEAN.replace("-2.25", "inf"), {}, "row 2, column 2 .* no finite number"),
         ("\n".join(BODY).replace("-2.25", "oops"), {}, "row 1, column 2 holds 'oops'"),
         (CLEAN.replace("0.5,", ""), {}, "row 3 has 2 cell.* where the table has 3"),
         (CLEAN.replace("-2.25,", ""), {}, "row 2 has 2 cell"),
@@ -163,6 +164,7 @@ def test_select_and_drop():
         (CLEAN, {"drop": ["Paris"]}, "nothing is called 'Paris'; the names are 'Brest'"),
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_errors_say_where(content, options, message):
     with pytest.raises(ValueError, match=message) as caught:
         read(content, **options)
