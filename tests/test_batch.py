@@ -128,6 +128,23 @@ def test_killed_or_on_two_processes_it_writes_the_same_files(glopss, tmp_path):
     assert contents(killed) == contents(one)
 
 
+def test_machines_that_cannot_meet_say_why(glopss, tmp_path, monkeypatch):
+    np.save(source := tmp_path / "x.npy", np.random.default_rng(0).standard_normal((2, 10, 6)))
+    command = ("batch", source, "--machines=2", "-o", tmp_path / "out")
+    monkeypatch.delenv("MASTER_PORT", raising=False)
+    status, _, messages = glopss(*command)
+    assert status == 1
+    assert "--machines needs MASTER_ADDR, MASTER_PORT and NODE_RANK" in messages
+
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        master = dict(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(taken.getsockname()[1]))
+        process = launch(*command, NODE_RANK="0", **master)
+        _, messages = process.communicate()
+    assert process.returncode == 1
+    assert "the machines could not connect" in messages
+    assert "Traceback" not in messages
+
+
 def test_two_machines_write_the_same_files_as_one(glopss, tmp_path):
     np.save(source := tmp_path / "x.npy", np.random.default_rng(0).standard_normal((21, 10, 6)))
     command = ("batch", source, "--batch-size=3", "-o")

@@ -1,6 +1,7 @@
 """`glopss batch`: many tables to a folder of graphs."""
 
 import logging
+import os
 from argparse import Namespace
 from typing import Any
 
@@ -18,15 +19,24 @@ def run(options: Namespace) -> int:
         options.input, window=options.window, stride=options.stride, **table_options(options)
     )
     trainer = None if options.processes == options.machines == 1 else _trainer(options, device)
-    report = learn_all(
-        estimator,
-        dataset,
-        options.output,
-        format=options.format,
-        batch_size=options.batch_size,
-        device=device,
-        trainer=trainer,
-    )
+    try:
+        report = learn_all(
+            estimator,
+            dataset,
+            options.output,
+            format=options.format,
+            batch_size=options.batch_size,
+            device=device,
+            trainer=trainer,
+        )
+    except RuntimeError as error:
+        if options.machines == 1 or torch.distributed.is_initialized():
+            raise
+        raise ConnectionError(
+            "the machines could not connect; check MASTER_ADDR and MASTER_PORT, and set "
+            "GLOO_SOCKET_IFNAME (NCCL_SOCKET_IFNAME for GPUs) to each one's network interface. "
+            f"PyTorch says: {error}"
+        ) from error
     if trainer is None or trainer.is_global_zero:
         for name, reason in report.failed.items():
             say(f"failed: {name}: {reason}")
@@ -40,6 +50,7 @@ def run(options: Namespace) -> int:
 
 def _trainer(options: Namespace, device: torch.device) -> Any:
     from lightning import Trainer
+    from lightning.pytorch.plugins.environments import LightningEnvironment
 
     check_count("`processes`", options.processes)
     check_count("`machines`", options.machines)
@@ -47,10 +58,15 @@ def _trainer(options: Namespace, device: torch.device) -> Any:
         raise ValueError(f"there are {torch.cuda.device_count()} GPU(s); lower `processes`")
     for name in ("lightning.pytorch", "lightning.fabric"):  # their banners would bury our report
         logging.getLogger(name).setLevel(logging.WARNING)
-    return Trainer(
+    trainer: Any = Trainer(
         accelerator=device.type,
         strategy="ddp",
         devices=options.processes,
         num_nodes=options.machines,
         barebones=True,
     )
+    # A scheduler such as SLURM knows the port. Without one, each machine would wait on its own.
+    by_hand = isinstance(trainer.strategy.cluster_environment, LightningEnvironment)
+    if options.machines > 1 and by_hand and "MASTER_PORT" not in os.environ:
+        raise ValueError("`machines` needs MASTER_ADDR, MASTER_PORT and NODE_RANK set on each")
+    return trainer
