@@ -5,8 +5,10 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from torch_geometric.data import Data
 
 from glopss_torch import NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch.batch import Report
 from tests.support import ROOT, assert_same
 
 STORED = ROOT / "tests/stored/1"
@@ -33,3 +35,44 @@ def test_a_batch_folder_resumes(glopss, tmp_path):
     shutil.copytree(STORED / "batch", tmp_path / "out", copy_function=shutil.copy)
     message = glopss("batch", tmp_path / "stack.npy", "-o", tmp_path / "out")[2]
     assert "1 were there already" in message
+
+
+def pickled(name):
+    return torch.load(STORED / f"pickles/{name}.pt", weights_only=False)
+
+
+X = torch.from_numpy(np.load(STORED / "expected.npz")["x"])
+
+
+@pytest.mark.parametrize("name", ["degree", "penalties", "admm", "unrolled", "neural", "latent"])
+def test_a_pickled_estimator_gives_the_graph_that_it_gave(name):
+    estimator, mask = pickled("estimators")[name], torch.arange(10) < torch.tensor([[10], [8]])
+    graph = estimator(X) if name == "admm" else estimator(torch.stack([X, X.flip(0)]), mask)
+    assert_same(graph, pickled("expected")["graphs"][name]["adjacency"])
+    assert repr(estimator).startswith(type(estimator).__name__)
+
+
+def test_pickled_graphs_are_whole():
+    graphs, expected = pickled("graphs"), pickled("expected")
+    for name, graph in graphs.items():
+        assert torch.equal(graph.adjacency, expected["graphs"][name]["adjacency"])
+        assert all(map(torch.equal, graph.edges(), expected["graphs"][name]["edges"]))
+        assert sum(part.num_nodes for part in graph.unbind()) == graph.to_pyg().num_nodes
+    assert_same(graphs["solution"].objective, expected["objective"])
+    assert_same(graphs["solution"].state.w, graphs["sparse solution"])
+
+
+def test_pickled_adapters_work():
+    adapters, (index, weight) = pickled("adapters"), pickled("expected")["layer"]
+    assert torch.equal(adapters["layer"](X)[0], index)
+    assert_same(adapters["transform"](Data(x=X)).edge_weight, weight)
+    assert torch.equal(adapters["table"].x, X)
+    assert "Table(" in repr(adapters["table"])
+    assert adapters["report"] == Report(1, 2, {"a": "b"})
+
+
+def test_the_shipped_weights_give_the_output_that_they_gave():
+    """So the inputs that they were trained on cannot change unnoticed."""
+    expected = pickled("expected")["shipped"]
+    assert_same(UnrolledGLOPSS.from_pretrained()(X), expected["unrolled"], 1e-11)
+    assert_same(NeuralGLOPSS.from_pretrained()(X).probability, expected["neural"], 1e-9)
