@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._checks import ConvergenceWarning
+    from ._core.checks import ConvergenceWarning
     from ._estimators.base import Estimator
     from ._estimators.glopss import GLOPSS
     from ._estimators.latent import LatentGraph, LatentLaplacian
@@ -13,14 +13,14 @@ if TYPE_CHECKING:
     from ._graph import Graph
     from ._solve import Solution, solve
     from ._solvers.admm import ADMMOptions
-    from ._solvers.admm_step import ADMMState
+    from ._solvers.admm.step import ADMMState
 
 # Names load on first use, so that `glopss --help` does not wait for torch.
 _HOMES = {
     "GLOPSS": "_estimators.glopss",
     "ADMMOptions": "_solvers.admm",
-    "ADMMState": "_solvers.admm_step",
-    "ConvergenceWarning": "_checks",
+    "ADMMState": "_solvers.admm.step",
+    "ConvergenceWarning": "_core.checks",
     "Estimator": "_estimators.base",
     "Graph": "_graph",
     "LatentGraph": "_estimators.latent",

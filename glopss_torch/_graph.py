@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import networkx
     from torch_geometric.data import Data
 
-_MAX_DENSE_ENTRIES = 20_000**2
+_MAX_DENSE_NODES = 20_000
 
 
 class EdgeList(NamedTuple):
@@ -23,6 +23,18 @@ class EdgeList(NamedTuple):
     target: Tensor
     weight: Tensor
     shape: tuple[int, ...]  # [..., nodes]
+    directed: tuple[Tensor, Tensor] | None = None  # `both_directions`, if the solver has it
+
+    def both_directions(self) -> tuple[Tensor, Tensor]:
+        index, place = self.directed or both_directions(*self[:2], math.prod(self.shape))
+        return index, self.weight.index_select(0, place)
+
+
+def both_directions(source: Tensor, target: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+    """A sorted `edge_index`, and for each of its edges the place of its pair."""
+    index = torch.stack([torch.cat([source, target]), torch.cat([target, source])])
+    order = (index[0] * nodes + index[1]).argsort()
+    return index[:, order], torch.arange(len(source), device=order.device).repeat(2)[order]
 
 
 class Graph:
@@ -74,15 +86,15 @@ class Graph:
         """The dense weights, `[..., nodes, nodes]`. A sparse result builds them on each request."""
         if isinstance(self._weights, Tensor):
             return self._weights
-        source, target, weight, shape = self._weights
+        source, target, weight, shape, _ = self._weights
         nodes = shape[-1]
-        if math.prod(shape) * nodes > _MAX_DENSE_ENTRIES:
+        if nodes > _MAX_DENSE_NODES:
             raise MemoryError(
-                f"the adjacency of shape {(*shape, nodes)} has over {_MAX_DENSE_ENTRIES:,} "
-                "entries; use edge_index and edge_weight"
+                f"the adjacency of {nodes:,} nodes is too large, as the limit is "
+                f"{_MAX_DENSE_NODES:,}; use edge_index and edge_weight"
             )
         upper = weight.new_zeros(math.prod(shape), nodes)
-        upper = upper.index_put((source, target % nodes), weight).view(*shape, nodes)
+        upper = upper.index_put((source, target % max(nodes, 1)), weight).view(*shape, nodes)
         return upper + upper.mT
 
     @property
@@ -104,10 +116,7 @@ class Graph:
             index = torch.stack([source, source - source % max(nodes, 1) + column])
             weight = rows[source, column]
         else:
-            source, target, weight, _ = self._weights
-            index = torch.stack([torch.cat([source, target]), torch.cat([target, source])])
-            order = (index[0] * nodes + index[1] % nodes).argsort()
-            index, weight = index[:, order], weight.repeat(2)[order]
+            index, weight = self._weights.both_directions()
         if self.mask is not None:
             index = (self.mask.flatten().cumsum(0) - 1)[index]
         return index, weight

@@ -1,22 +1,28 @@
 """The paper's problem on given distances."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._checks import as_mask, as_tensor, check_positive
+from ._core.checks import check_fits, check_positive
+from ._core.guard import guarded
+from ._core.layout import Layout, node_counts, pair_mask
+from ._core.precision import widest
 from ._graph import EdgeList, Graph
-from ._guard import guarded
-from ._layout import Layout, node_counts, pair_mask
-from ._solvers.admm import ADMMOptions, ADMMOutcome
-from ._solvers.admm_step import ADMMState
-from ._solvers.exact import Method, Optimum, Penalties, Source, reduction, solve_penalised
-from ._solvers.neighbours import MatrixMetric
+from ._signals.prepare import prepare_distances
+from ._solvers.admm import ADMMOptions
+from ._solvers.admm.run import ADMMOutcome
+from ._solvers.admm.solve import BYTES_PER_PAIR, solve_by_admm
+from ._solvers.admm.step import ADMMState
+from ._solvers.exact import Edges, Method, optimum
 
-_ASYMMETRY = 1e-4  # relative; float32 distances from a matrix product are no more symmetric
-_STRIP = 256  # rows compared with their columns at once; a whole transpose would miss the cache
-_FLOAT32_COST, _FLOAT64_COST = 1e15, 1e140  # the square of a cost must stay finite
+_LARGEST_COST = 1e140  # the square of a cost must stay finite
+_LEAST_LOG_SCALE = -600.0  # and the scale above zero
+
+Scalar = Tensor | float  # a number, or one for each graph as [graphs, 1, 1]
+Penalties = tuple[Scalar, Scalar, Scalar]  # α, β and γ
 
 
 class Solution(Graph):
@@ -33,10 +39,10 @@ class Solution(Graph):
         z: Tensor,
         penalties: Penalties,
         layout: Layout,
-        optimum: Optimum,
         outcome: ADMMOutcome | None,
+        **fields: Any,
     ) -> None:
-        super().__init__(**layout.fields(*optimum))
+        super().__init__(**fields)
         self._z, self._penalties, self._layout = z, penalties, layout
         self.state = None if outcome is None else ADMMState(*map(layout.restore, outcome.state))
         self.history = None
@@ -63,10 +69,10 @@ class Solution(Graph):
     def objective(self) -> Tensor:
         """The paper's objective at `adjacency`, `k` and `r`, one for each graph."""
         alpha, beta, gamma = self._penalties
-        w = self.adjacency.reshape(self._z.shape).double()
+        w = self.adjacency.reshape(self._z.shape).to(widest(self._z.device))
         degrees = w.sum(-1, keepdim=True).where(self._real_nodes(), 1.0)
         value = (
-            2 * reduction(1.0, 1.0, gamma)[0] * self._smoothness()
+            2 * _reduction(1.0, 1.0, gamma)[0] * self._smoothness()
             - alpha * degrees.log().sum(1, keepdim=True)
             + beta * w.square().sum((1, 2), keepdim=True) / 2
         )
@@ -77,7 +83,7 @@ class Solution(Graph):
 
     def _smoothness(self) -> Tensor:
         w = self.adjacency.reshape(self._z.shape)
-        return (self._z.double() * w).sum((1, 2), keepdim=True) / 4
+        return (self._z * w.to(widest(w.device))).sum((1, 2), keepdim=True) / 4
 
     def _real_nodes(self) -> Tensor:
         return pair_mask(self._z, self._layout.mask).any(-1, keepdim=True)
@@ -128,31 +134,61 @@ def solve(
 
 
 def _solve(z: Any, mask: Any, given: Penalties, method: Method, record: bool) -> Solution:
-    z = as_tensor("z", z)
-    if z.ndim < 2 or z.shape[-1] != z.shape[-2]:
-        raise ValueError(f"z has shape {tuple(z.shape)}; pass [..., nodes, nodes]")
-    layout = Layout(tuple(z.shape[:-1]), z.dtype, None)
-    mask = as_mask(mask, layout.shape, z.device)
-    z = z.reshape(layout.graphs, layout.nodes, layout.nodes)
-    if z.dtype != torch.float64:
-        z = z.float()
-    if mask is not None:
-        layout = layout._replace(mask=mask.reshape(z.shape[:2]))
-        z = z.where(pair_mask(z, layout.mask), 0.0)
-    alpha, beta, gamma = given
-    penalties = (
-        _penalty("alpha", alpha, layout, z),
-        _penalty("beta", beta, layout, z),
-        _penalty("gamma", gamma, layout, z),
+    z, layout, _ = prepare_distances("z", z, mask)
+    alpha, beta, gamma = (
+        _penalty(name, value, layout, z)
+        for name, value in zip(("alpha", "beta", "gamma"), given, strict=True)
     )
-    if z.numel():
-        z = _checked(z, layout, reduction(*penalties)[0])
+    penalties, scale = (alpha, beta, gamma), _reduction(alpha, beta, gamma)[0]
+    largest = float(scale.detach().max()) if isinstance(scale, Tensor) and len(z) else scale
+    if z.numel() and (cost := float(z.detach().amax()) * largest) > _LARGEST_COST:
+        raise ValueError(f"z / sqrt(alpha * beta) reaches {cost:g}; rescale z, alpha or beta")
+    if method.iterative and layout.nodes > 1 and len(z):
+        check_fits(len(z), layout.nodes, BYTES_PER_PAIR, z.device)
+        outcome, fields = iterate(z, layout, penalties, method, record)
+        return Solution(z, penalties, layout, outcome, **fields)
+    log_scale, gain = reduced(penalties, z)
+    settings = method.settings(layout.dtype, precomputed=True)
+    found = optimum(z, layout.mask, None, log_scale, settings)
+    return Solution(z, penalties, layout, None, **graph_fields(found, gain, layout, settings.tol))
 
-    def metric(graph: int, kept: Tensor | None) -> MatrixMetric:
-        return MatrixMetric(z[graph] if kept is None else z[graph][kept[:, None], kept])
 
-    result = solve_penalised(Source(layout, z, lambda: z, metric), penalties, method, record)
-    return Solution(z, penalties, layout, *result)
+def reduced(penalties: Penalties, like: Tensor) -> tuple[Tensor, Scalar]:
+    """The logarithm of the scale of the problem with α = β = 1, and the factor on its weights."""
+    scale, gain = _reduction(*penalties)
+    if isinstance(scale, Tensor):
+        return scale.log().flatten().clamp_min(_LEAST_LOG_SCALE), gain
+    log_scale = max(math.log(scale or math.ulp(0)), _LEAST_LOG_SCALE)
+    return like.new_full((1,), log_scale, dtype=widest(like.device)), gain
+
+
+def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict[str, Any]:
+    """The arguments of `Graph`."""
+    (source, target), weight = found.pairs, found.weight
+    if isinstance(gain, Tensor):
+        weight = weight * (gain.flatten()[found.owner[source]] if gain.ndim else gain)
+    elif gain != 1:
+        weight = weight * gain
+    directed = found.edge_index, found.place
+    edges = EdgeList(source, target, weight.to(layout.dtype), layout.shape, directed)
+    fields = layout.fields(found.residual <= tol, found.iterations, found.residual)
+    return {"adjacency": edges} | fields
+
+
+def iterate(
+    z: Tensor, layout: Layout, penalties: Penalties, method: Method, record: bool = False
+) -> tuple[ADMMOutcome, dict[str, Any]]:
+    """Run the paper's iterations, and return their outcome and the arguments of `Graph`."""
+    arguments = method.admm_arguments(layout.dtype)
+    weights, outcome = solve_by_admm(z, layout.mask, penalties, record=record, **arguments)
+    converged = outcome.residual <= arguments["tol"]
+    fields = layout.fields(converged, outcome.iterations, outcome.residual)
+    return outcome, {"adjacency": layout.restore(weights)} | fields
+
+
+def _reduction(alpha: Scalar, beta: Scalar, gamma: Scalar) -> tuple[Scalar, Scalar]:
+    factor = (gamma / 2).clamp_max(1) if isinstance(gamma, Tensor) else min(gamma / 2, 1)
+    return factor / (2 * (alpha * beta) ** 0.5), (alpha / beta) ** 0.5
 
 
 def _penalty(name: str, value: float | Tensor, layout: Layout, z: Tensor) -> float | Tensor:
@@ -161,42 +197,11 @@ def _penalty(name: str, value: float | Tensor, layout: Layout, z: Tensor) -> flo
         return float(value)
     try:
         value = value.squeeze() if value.numel() == 1 else value
-        return value.to(z.device).double().broadcast_to(layout.shape[:-1]).reshape(-1, 1, 1)
+        return (
+            value.to(z.device, widest(z.device)).broadcast_to(layout.shape[:-1]).reshape(-1, 1, 1)
+        )
     except RuntimeError:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}; pass one number, or one for each graph, "
             f"of shape {layout.shape[:-1]}"
         ) from None
-
-
-def _symmetric(z: Tensor) -> bool:
-    if z.shape[1] <= _STRIP or not z.is_cpu:
-        return torch.equal(z, z.mT)
-    return all(
-        torch.equal(z[:, i:, i : i + _STRIP], z[:, i : i + _STRIP, i:].mT)
-        for i in range(0, z.shape[1], _STRIP)
-    )
-
-
-def _checked(z: Tensor, layout: Layout, scale: float | Tensor) -> Tensor:
-    """`z`, exactly symmetric, in a dtype that can hold its costs."""
-    values = z.detach()
-    least, most = map(float, values.aminmax())
-    if not (_symmetric(values) and least >= 0 and most < torch.inf):
-        values = values.where(pair_mask(z, None), 0.0)
-        slop = _ASYMMETRY * (values + values.mT + values.mean((1, 2), keepdim=True)).abs()
-        for faulty, remedy in (
-            (~values.isfinite(), "distances must be finite"),
-            (values < 0, "pass squared distances, clamped at zero"),
-            ((values - values.mT).abs() > slop, "z must be symmetric, so pass (z + z.mT) / 2"),
-        ):
-            if faulty.any():
-                graph, i, j = faulty.nonzero()[0].tolist()
-                place = [*layout.locate(graph), i, j]
-                raise ValueError(f"z{place} is {float(values[graph, i, j]):g}; {remedy}")
-        z = (z / 2 + z.mT / 2).where(pair_mask(z, None), 0.0)
-        most = float(values.amax())
-    cost = most * (float(scale.detach().max()) if isinstance(scale, Tensor) else scale)
-    if cost > _FLOAT64_COST:
-        raise ValueError(f"z / sqrt(alpha * beta) reaches {cost:g}; rescale z, alpha or beta")
-    return z.double() if cost > _FLOAT32_COST else z

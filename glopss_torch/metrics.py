@@ -6,7 +6,7 @@ Each takes a `Graph` or a matrix, `[..., nodes, nodes]`. A true edge is a positi
 import torch
 from torch import Tensor
 
-from ._checks import as_tensor
+from ._core.checks import as_tensor
 from ._graph import Graph
 
 __all__ = ["average_precision", "f_score", "relative_error"]

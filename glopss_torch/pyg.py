@@ -5,9 +5,9 @@ from torch import Tensor, nn
 from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
-from ._checks import NodeError, as_tensor, check_choice
-from ._guard import guarded
-from ._layout import size_class
+from ._core.checks import NodeError, as_tensor, check_choice
+from ._core.guard import guarded
+from ._estimators.base import Estimator, padded_edges
 
 __all__ = ["GraphLayer", "LearnGraph"]
 
@@ -57,30 +57,17 @@ class GraphLayer(nn.Module):
             index, weight = self.estimator(x).edges()
             return index, self._rescaled(weight, torch.zeros_like(index[0]), 1)
 
-        _, owner, sizes = batch.unique(return_inverse=True, return_counts=True)
-        order, starts, classes = (
-            owner.argsort(stable=True),
-            sizes.cumsum(0) - sizes,
-            size_class(sizes),
-        )
-        parts = []
-        for group in classes.unique():
-            chosen = classes == group
-            place = torch.arange(int(sizes[chosen].max()), device=x.device)
-            mask = place < sizes[chosen, None]
-            nodes = order[(starts[chosen, None] + place) * mask]
-            try:
-                index, weight = self.estimator(x[nodes], None if mask.all() else mask).edges()
-            except NodeError as error:
-                row = nodes[error.graph]
-                raise NodeError(
-                    error.problem, row[[*error.nodes]].tolist(), [int(batch[row[0]])]
-                ) from None
-            parts.append((nodes[mask][index], weight))
-        index, weight = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-        order = (index[0] * len(x) + index[1]).argsort()
-        index = index[:, order]
-        return index, self._rescaled(weight[order], owner[index[0]], len(sizes))
+        try:
+            if isinstance(self.estimator, Estimator):
+                index, weight = self.estimator._edges(x, batch)
+            else:
+                index, weight = padded_edges(self.estimator, x, batch)
+        except NodeError as error:
+            raise NodeError(error.problem, error.nodes, [int(batch[error.nodes[0]])]) from None
+        if self.rescale is None:
+            return index, weight
+        owner = torch.searchsorted(batch.sort().values, batch.contiguous())  # a number below len(x)
+        return index, self._rescaled(weight, owner[index[0]], len(x))
 
     def _rescaled(self, weight: Tensor, owner: Tensor, graphs: int) -> Tensor:
         if self.rescale is None:

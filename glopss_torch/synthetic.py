@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import as_tensor, check_choice, check_count, check_positive
+from ._core.checks import as_tensor, check_choice, check_count, check_positive
 
 __all__ = ["FAMILIES", "SIGNAL_MODELS", "Sample", "random_graph", "sample", "smooth_signals"]
 

@@ -7,8 +7,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from glopss_torch import GLOPSS, ADMMOptions, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
-from glopss_torch._solvers import admm_step, newton
-from glopss_torch._solvers.pairs import DENSE
+from glopss_torch._solvers.admm import step as admm_step
+from glopss_torch._solvers.newton import iteration
+from glopss_torch._solvers.newton.pairs import DENSE
 from glopss_torch.pyg import GraphLayer
 from tests.support import ESTIMATORS, each, signals, squared
 
@@ -116,8 +117,10 @@ def test_the_step_runs_on_fake_cuda_tensors(regularizer, grouped):
 def test_newtons_algebra_runs_on_fake_cuda_tensors():
     with FakeTensorMode():
         cost = torch.empty(3, 6, 6, device="cuda")
-        dual = newton.first_guess(DENSE, cost, DENSE.smallest(cost))
-        assert DENSE.solve(cost, dual, dual, 0).is_cuda
+        dual = iteration.first_guess(DENSE, cost, ones := cost.new_ones(3, 1, 1))
+        state = iteration._State(dual, cost, dual, ones, ones)
+        state = iteration._step(DENSE, state, ones > 0, 1e-5, False)
+    assert all(part.is_cuda for part in state)
 
 
 @pytest.mark.parametrize(
@@ -133,9 +136,12 @@ def test_a_layer_waits_only_for_its_svd(make, most, waits):
     assert waits(lambda: long(X)) - waits(lambda: short(X)) == 4 * most
 
 
-@pytest.mark.parametrize("graphs", [1, 2])
-def test_a_newton_step_waits_a_few_times(graphs, waits):
-    z = squared(X).expand(graphs, -1, -1)
-    more = solve(z, tol=1e-12).iterations[0] - solve(z, tol=0.1).iterations[0]
-    extra = waits(lambda: solve(z, tol=1e-12)) - waits(lambda: solve(z, tol=0.1))
-    assert 0 < extra <= 3 * more
+def test_newton_waits_a_few_times_for_a_batch(waits):
+    x = torch.randn(256, 50, 16)
+    assert 0 < waits(lambda: GLOPSS(6, solver="newton")(x).edges()) <= 20
+
+
+def test_newton_waits_a_few_times_for_a_ragged_batch(waits):
+    batch = torch.arange(64).repeat_interleave(torch.randint(10, 121, (64,)))
+    x, layer = torch.randn(len(batch), 16), GraphLayer(GLOPSS(6, solver="newton"))
+    assert 0 < waits(lambda: layer(x, batch)) <= 40

@@ -109,35 +109,43 @@ def test_training_after_inference_mode(make):
     assert gradient(estimator).any()
 
 
-def right_or_refused(compute, expected):
-    try:
-        found = compute()
-    except (RuntimeError, NotImplementedError) as error:
-        return str(error)
-    assert_same(found, expected, 1e-3)
-    return ""
+STEP = torch.randn(X.shape, generator=torch.Generator().manual_seed(2)).double()
+IN_PLAIN_OPERATIONS = ("unrolled", "neural")  # these alone have forward mode and second derivatives
 
 
-@each(DIFFERENTIABLE)
-def test_other_ways_to_differentiate_are_right_or_refuse(make):
-    estimator, step = make(**{"tol": 1e-12} if make in EXACT.values() else {}), torch.randn_like(X)
-    eager = gradient(estimator)
-    assert_same(torch.func.grad(lambda x: loss(estimator, x))(X), eager)
+def tight(name):
+    return DIFFERENTIABLE[name](**{"tol": 1e-12} if name in EXACT else {})
 
-    def forward_mode():
+
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
+def test_func_grad(name):
+    estimator = tight(name)
+    assert_same(torch.func.grad(lambda x: loss(estimator, x))(X), gradient(estimator))
+
+
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
+def test_forward_mode(name):
+    def derivative():
         with forward_ad.dual_level():
-            return forward_ad.unpack_dual(loss(estimator, forward_ad.make_dual(X, step))).tangent
+            return forward_ad.unpack_dual(loss(tight(name), forward_ad.make_dual(X, STEP))).tangent
 
-    def second_derivative():
-        x = X.clone().requires_grad_()
-        (first,) = torch.autograd.grad(loss(estimator, x), x, create_graph=True)
-        return torch.autograd.grad((first * step).sum(), x)[0]
+    if name in IN_PLAIN_OPERATIONS:
+        assert_same(derivative(), (gradient(tight(name)) * STEP).sum())
+    else:
+        with pytest.raises(NotImplementedError, match="jvp"):
+            derivative()
 
-    message = right_or_refused(forward_mode, (eager * step).sum())
-    assert not message or "jvp" in message or "forward" in message
-    curvature = (gradient(estimator, X + 1e-6 * step) - gradient(estimator, X - 1e-6 * step)) / 2e-6
-    message = right_or_refused(second_derivative, curvature)
-    assert not message or "no second derivative" in message
+
+@pytest.mark.parametrize("name", DIFFERENTIABLE)
+def test_second_derivative(name):
+    estimator, x = tight(name), X.clone().requires_grad_()
+    (first,) = torch.autograd.grad(loss(estimator, x), x, create_graph=True)
+    if name in IN_PLAIN_OPERATIONS:
+        change = gradient(estimator, X + 1e-6 * STEP) - gradient(estimator, X - 1e-6 * STEP)
+        assert_same(torch.autograd.grad((first * STEP).sum(), x)[0], change / 2e-6, 1e-3)
+    else:
+        with pytest.raises(RuntimeError, match="no second derivative"):
+            torch.autograd.grad((first * STEP).sum(), x)
 
 
 @each(DIFFERENTIABLE)

@@ -16,13 +16,17 @@ from ..methods import Method
 _DEGREES = (1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12)
 
 
-@torch.no_grad()
 def run(quick: bool) -> Rows:
-    neural, count = NeuralGLOPSS.from_pretrained(), 1 if quick else 48
-    for family in FAMILIES[: 1 if quick else 3]:
+    return measure("test", 1, FAMILIES[:1]) if quick else measure("test", 48, FAMILIES[:3])
+
+
+@torch.no_grad()
+def measure(stream: str, count: int, families: tuple[str, ...]) -> Rows:
+    neural = NeuralGLOPSS.from_pretrained()
+    for family in families:
         tuning, test = (
             [draw(use, size, family, 25 - hidden, num_hidden=hidden) for hidden in range(1, 6)]
-            for use, size in (("tuning", 1 + count // 4), ("test", count))
+            for use, size in (("tuning", 1 + count // 4), (stream, count))
         )
         tuned = Method(lambda x, degree: GLOPSS(degree)(x), _DEGREES).tuned(
             [batch.x for batch in tuning], [batch.adjacency for batch in tuning]

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._checks import check_count
+from .._core.checks import check_count
 from ..batch import learn_all, open_dataset
 from . import say
 from .options import make_device, make_estimator, table_options

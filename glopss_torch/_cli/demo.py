@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from .. import LatentGraph
-from .._files import replacing
+from .._core.files import replacing
 from ..metrics import average_precision, f_score
 from ..plot import draw_graph
 from ..synthetic import sample

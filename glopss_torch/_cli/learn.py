@@ -8,8 +8,8 @@ from pathlib import Path
 
 import torch
 
-from .._checks import NodeError
-from .._files import replacing
+from .._core.checks import NodeError
+from .._core.files import replacing
 from .._graph import Graph
 from ..io import Table, read_table, write_graph
 from ..io._positions import read_positions

@@ -6,22 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_positive
-from .._distances import squared_distances
+from .._core.checks import check_fits, check_positive
+from .._core.precision import widest
 from .._graph import Graph
-from .._signals import Signals
+from .._signals.distances import squared_distances
+from .._signals.prepare import Signals
+from .._solve import Penalties, graph_fields, iterate, reduced
 from .._solvers.admm import ADMMOptions
-from .._solvers.degree import (
-    DEFAULT_DEGREE,
-    closed_form,
-    correction,
-    neighbours_needed,
-    target_degree,
-)
-from .._solvers.dense import DenseProblem
-from .._solvers.exact import Method, Source, dense_problem, solve_penalised, solve_reduced
-from .._solvers.neighbours import GappyMetric, Metric, SignalMetric
-from .._solvers.sparse import SparseProblem
+from .._solvers.admm.solve import BYTES_PER_PAIR
+from .._solvers.exact import Edges, Method, optimum
 from .base import Estimator, positive
 
 _LOG_LIMIT = math.log(1e4)  # how far training can move a penalty or the density, as a factor
@@ -83,50 +76,53 @@ class GLOPSS(Estimator):
 
     def _options(self) -> dict[str, Any]:
         method = {name: value for name, value in vars(self._method).items() if value is not None}
-        return self._given | method | super()._options()
+        return self._given | method | self._input_options()
 
     def _estimate(self, signals: Signals) -> Graph:
+        x, layout, _ = signals
+        if self._method.iterative and layout.nodes > 1 and len(x):
+            return self._iterate(signals)
+        return Graph(**self._fields(signals, None))
+
+    def _edges(self, x: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
+        hooked = self._forward_hooks or self._forward_pre_hooks
+        if self._method.iterative or hooked or type(self).forward is not GLOPSS.forward:
+            return super()._edges(x, batch)
+        return self._fields(self._prepare(x, None), batch)["adjacency"].both_directions()
+
+    def _fields(self, signals: Signals, batch: Tensor | None) -> dict[str, Any]:
+        x = signals.x
+        log_factor, gain = reduced(self._penalties(x), x) if self._raw else (None, 1.0)
+        found = self._optimum(signals, batch, log_factor)
+        return graph_fields(
+            found, gain, signals.layout, self._method.settings(signals.layout.dtype).tol
+        )
+
+    def _optimum(self, signals: Signals, batch: Tensor | None, log_factor: Tensor | None) -> Edges:
         x, layout, has_gaps = signals
-
-        def metric(graph: int, kept: Tensor | None) -> Metric:
-            rows = x[graph] if kept is None else x[graph, kept]
-            return GappyMetric(rows) if has_gaps else SignalMetric(rows)
-
-        degree = self.degree or DEFAULT_DEGREE
-        source = Source(layout, x, lambda: squared_distances(signals), metric, degree)
-        if self._raw:
-            alpha, beta, gamma = (self._penalty(index, x) for index in range(3))
-            optimum, _ = solve_penalised(source, (alpha, beta, gamma), self._method)
-        elif self._method.iterative and layout.nodes > 1 and len(x):
-            # Newton finds the scale, so that every solver is given the same problem.
-            problem = dense_problem(source, self._method.tolerance(layout.dtype), 1000)
-            z = problem.z * (4 * self._settle(problem, slice(None)))  # γ = 1: the cost is z/4
-            optimum, _ = solve_penalised(source._replace(dense=lambda: z), (1, 1, 1), self._method)
-        else:
-            optimum = solve_reduced(source, self._settle, self._method)
-        return Graph(**layout.fields(*optimum))
-
-    def _penalty(self, index: int, x: Tensor) -> Tensor | float:
-        value = float(self._given.get(("alpha", "beta", "gamma")[index], 1))
-        if self.log_penalties is None:
-            return value
-        return value * positive(self.log_penalties[index].to(x), _LOG_LIMIT).expand(len(x), 1, 1)
-
-    def _settle(self, problem: DenseProblem | SparseProblem, graphs: slice) -> Tensor:
-        """Solve at the scale that gives the degree, and return that scale."""
-        counts = problem.counts
-        target = target_degree(self.degree, counts)
-        nearest = problem.nearest(neighbours_needed(self.degree, problem.nodes))
-        scale = closed_form(nearest, counts, target)
-        adjustable = (target < counts - 1).view(-1)
-
-        def mean_degrees(factor: Tensor, some: Tensor | None) -> Tensor:
-            problem.solve(scale.detach() * factor, some)
-            solved = problem.outcome.residual <= problem.tol
-            return problem.mean_degrees().where(solved & adjustable, torch.nan)
-
-        scale = scale * correction(mean_degrees, target)
         if self.log_density is not None:
-            scale = scale / positive(self.log_density.to(scale), _LOG_LIMIT)
-            problem.solve(scale.detach())
-        return scale
+            log_density = self.log_density.to(x.device, widest(x.device))
+            log_factor = -positive(log_density, _LOG_LIMIT).log().view(1)
+        degree = None if self.degree is None else float(self.degree)
+        settings = self._method.settings(
+            layout.dtype, by_degree=not self._raw, degree=degree, has_gaps=has_gaps
+        )
+        return optimum(x.view(*layout.shape, x.shape[-1]), layout.mask, batch, log_factor, settings)
+
+    def _iterate(self, signals: Signals) -> Graph:
+        x, layout, _ = signals
+        check_fits(len(x), layout.nodes, BYTES_PER_PAIR, x.device)
+        z = squared_distances(signals.double())
+        if not self._raw:  # Newton finds the scale, so that every solver is given the same problem
+            scale = self._optimum(signals, None, None).log_scale.exp().to(z)
+            z = 4 * z * scale[:, None, None]  # with γ = 1, the cost is z/4
+        return Graph(**iterate(z, layout, self._penalties(x), self._method)[1])
+
+    def _penalties(self, x: Tensor) -> Penalties:
+        alpha, beta, gamma = (
+            float(self._given.get(name, 1)) for name in ("alpha", "beta", "gamma")
+        )
+        if self.log_penalties is None:
+            return alpha, beta, gamma
+        factors = positive(self.log_penalties.to(x.device, widest(x.device)), _LOG_LIMIT)
+        return alpha * factors[0], beta * factors[1], gamma * factors[2]

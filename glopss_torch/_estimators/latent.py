@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_positive, warn_unconverged
-from .._distances import squared_distances
+from .._core.checks import check_count, check_positive, warn_unconverged
+from .._core.guard import untracked
 from .._graph import Graph
-from .._guard import untracked
-from .._signals import Signals, common_observations
-from .._solvers.selection import search
+from .._signals.distances import squared_distances
+from .._signals.prepare import Signals, common_observations
+from .._solvers.latent.selection import search
 from .base import Estimator
 
 if TYPE_CHECKING:
@@ -102,10 +102,10 @@ class LatentLaplacian(Estimator):
 
     def _options(self) -> dict[str, Any]:
         own = {"num_hidden": self.num_hidden, "tol": self.tol, "max_iter": self.max_iter}
-        return own | super()._options()
+        return own | self._input_options()
 
     def _estimate(self, signals: Signals) -> LatentGraph:
-        x, layout, _ = signals = signals._replace(x=signals.x.detach())
+        x, layout, _ = signals = signals._replace(x=signals.x.detach()).double()
         real = x.new_ones(x.shape[:2], dtype=torch.bool) if layout.mask is None else layout.mask
         if len(x) and (largest := int(real.sum(1).max())) > _MAX_NODES:
             raise ValueError(
@@ -136,10 +136,11 @@ class LatentLaplacian(Estimator):
         warn_unconverged(residual <= self.tol, residual, self.tol)
         used = (ties > 0).any(1)
         return LatentGraph(
+            layout.restore(weights),
             hidden_weights=layout.restore(ties if fixed else ties[..., used.any(0)]),
             num_hidden=layout.restore(used.sum(1)),
             noise=layout.restore(noise),
-            **layout.fields(weights, residual <= self.tol, iterations.long(), residual),
+            **layout.fields(residual <= self.tol, iterations.long(), residual),
         )
 
 

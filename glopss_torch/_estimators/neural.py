@@ -1,22 +1,21 @@
 """Unrolled iterations with a small network, trained to find true graphs."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from .._checks import check_count
+from .._core.checks import check_count
+from .._core.layout import Layout
 from .._graph import Graph
-from .._layout import Layout
-from .._solvers.admm_step import ADMMState, Problem, make_problem, step, zero_state
-from .._solvers.dense import nearest_distances
+from .._solvers.admm.step import ADMMState, Problem, make_problem, step, zero_state
 from .base import positive
+from .frozen import costs, nearest_distances, outliers, rough_solution
 from .pair_network import NUM_INPUTS, Block, PairSpace, covariance, input_features, misfit
-from .schedule import Schedule, rough_solution
-from .trainable import Trainable, costs, far_nodes, working_dtype
+from .schedule import Schedule
+from .trainable import Trainable, working_dtype
 
 _STEPS_PER_LAYER = 2
 _MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
@@ -86,15 +85,15 @@ class NeuralGLOPSS(Trainable):
                 module.reset_parameters()
 
     def _options(self) -> dict[str, Any]:
-        return {"num_layers": self.num_layers, "channels": self.channels} | super()._options()
+        return {"num_layers": self.num_layers, "channels": self.channels} | self._input_options()
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
-    ) -> Iterator[Callable[[], Graph]]:
+    ) -> Iterator["_Layer"]:
         dtype = working_dtype(layout)
         cost = costs(z, mask, None)
         # Training never showed the network a far node, so that keeps its nearest neighbour.
-        lifeline = far_nodes(cost, mask)[..., None] & (cost == nearest_distances(cost, mask, 1))
+        forced = outliers(cost, mask)[..., None] & (cost == nearest_distances(cost, mask, 1))
         cost = cost.clamp_max(_MAX_COST)
         space = PairSpace(cost.to(dtype), mask)
         cov = covariance(z, space)
@@ -116,7 +115,7 @@ class NeuralGLOPSS(Trainable):
             h = _call(block, h, edge, feedback, space)
             before = edge
             logit, edge, expected, correction, noise = self._read(layer + 1, h, space)
-            yield partial(_graph, edge, before, expected, lifeline, space, layer + 1, layout)
+            yield _Layer(edge, before, expected, forced, space, layer + 1)
 
     def _read(self, layer: int, h: Tensor, space: PairSpace) -> tuple[Tensor, ...]:
         """Each pair's logit and probability; as matrices, its mean weight and its distance's
@@ -150,29 +149,33 @@ def _warm_state(problem: Problem) -> ADMMState:
     )
 
 
-def _graph(
-    edge: Tensor,
-    before: Tensor,
-    expected: Tensor,
-    lifeline: Tensor,
-    space: PairSpace,
-    layers: int,
-    layout: Layout,
-) -> NeuralGraph:
-    probability = space.matrices(edge)[:, 0]
-    expected = expected * space.counts / expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
-    with torch.no_grad():
-        # The threshold that maximises the expected F-score is half of that F-score.
-        kept, total = probability > 0, probability.sum((1, 2), keepdim=True)
-        for _ in range(8):
-            hits = (probability * kept).sum((1, 2), keepdim=True)
-            kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(1e-12)
-        kept |= lifeline | lifeline.mT
-        residual = (edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)
-    cut = (slice(None), slice(layout.nodes), slice(layout.nodes))
-    iterations = torch.full_like(residual, layers, dtype=torch.long)
-    return NeuralGraph(
-        probability=layout.restore(probability[cut]),
-        expected=layout.restore(expected[cut]),
-        **layout.fields((expected * kept)[cut], residual.isfinite(), iterations, residual),
-    )
+class _Layer(NamedTuple):
+    edge: Tensor
+    before: Tensor
+    expected: Tensor
+    forced: Tensor  # the pairs that stay whatever their probability
+    space: PairSpace
+    depth: int
+
+    def graph(self, layout: Layout) -> NeuralGraph:
+        edge, before, expected, forced, space, depth = self
+        probability = space.matrices(edge)[:, 0]
+        expected = expected * space.counts / expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
+        with torch.no_grad():
+            # The threshold that maximises the expected F-score is half of that F-score.
+            kept, total = probability > 0, probability.sum((1, 2), keepdim=True)
+            for _ in range(8):
+                hits = (probability * kept).sum((1, 2), keepdim=True)
+                kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(
+                    1e-12
+                )
+            kept |= forced | forced.mT
+            residual = (edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)
+        cut = (slice(None), slice(layout.nodes), slice(layout.nodes))
+        iterations = torch.full_like(residual, depth, dtype=torch.long)
+        return NeuralGraph(
+            layout.restore((expected * kept)[cut]),
+            probability=layout.restore(probability[cut]),
+            expected=layout.restore(expected[cut]),
+            **layout.fields(residual.isfinite(), iterations, residual),
+        )

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._layout import node_counts, pair_mask
+from .._core.layout import node_counts, pair_mask
 
 _RIDGES = (0.01, 0.1, 1.0)  # of the covariance, relative to a typical variance
 _PATH_CHANNELS = 4

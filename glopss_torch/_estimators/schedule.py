@@ -1,12 +1,11 @@
 """Learnable steps and penalties for the paper's iterations."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._solvers.admm_step import (
+from .._solvers.admm.step import (
     ADMMState,
     Problem,
     Settings,
@@ -15,15 +14,12 @@ from .._solvers.admm_step import (
     smoothness,
     zero_state,
 )
-from .._solvers.newton import first_guess
-from .._solvers.pairs import DENSE
 from .base import positive
+from .frozen import Rough
 
 _LIMITS = (2.0, 1.0, 1.0, 1.0, 4.0, 3.0, 3.0, 3.0)  # of each factor's logarithm, as in `Settings`
-_USUAL_DUAL, _USUAL_CROWD, _USUAL_SPREAD = 1.3, 13.0, 0.18
-_FAR = 1e6  # a cost that stands for no pair
+_USUAL_DUAL, _USUAL_MAX_DEGREE, _USUAL_SPREAD = 1.3, 13.0, 0.18
 _FEATURES = 5
-_SWEEPS = 4  # of Jacobi's method; Newton's first guess alone is too dense on large graphs
 
 
 class Schedule(nn.Module):
@@ -47,18 +43,20 @@ class Schedule(nn.Module):
         nn.init.zeros_(self.log_penalties)
         nn.init.constant_(self.trust, self._first_trust)
 
-    def forward(self, problem: Problem, rough: "Rough") -> list[Settings]:
+    def forward(self, problem: Problem, rough: Rough) -> list[Settings]:
         ones = torch.ones_like(problem.balance)
-        logs, crowd = rough.dual[..., 0].log(), rough.crowd
+        logs, max_degree = rough.dual[..., 0].log(), rough.max_degree
         level = logs.sum(1) / count(problem)
         variance = ((logs - level[:, None]) * problem.nodes).square().sum(1) / count(problem)
         spread = (variance + 1e-4).sqrt()
         automatic = automatic_settings(problem, ones, ones, ones)
-        room = (count(problem) / crowd) ** (10 * self.trust.to(ones)).tanh()
-        base = automatic._replace(tau_w=automatic.tau_w * room, rho=automatic.rho * room.sqrt())
+        gain = (count(problem) / max_degree) ** (10 * self.trust.to(ones)).tanh()
+        base = automatic._replace(tau_w=automatic.tau_w * gain, rho=automatic.rho * gain.sqrt())
 
         level = 1.5 * ((level - math.log(_USUAL_DUAL)) / 1.5).tanh()
-        others = torch.stack([3 * (spread - _USUAL_SPREAD), (crowd / _USUAL_CROWD).log()]).tanh()
+        others = torch.stack(
+            [3 * (spread - _USUAL_SPREAD), (max_degree / _USUAL_MAX_DEGREE).log()]
+        ).tanh()
         features = torch.stack([ones, level, level.square(), *others])
         log_factors = torch.cat([self.log_steps, self.log_penalties], 1).to(ones)
         factors = positive(log_factors @ features, ones.new_tensor(_LIMITS)[:, None])
@@ -72,30 +70,10 @@ def untrained_unless(trusted: Tensor, schedule: list[Settings], problem: Problem
     return [Settings(*torch.stack(layer).where(trusted, automatic)) for layer in schedule]
 
 
-class Rough(NamedTuple):
-    """A rough solution, for a few times the work of one iteration."""
-
-    dual: Tensor  # λ, [graphs, nodes, 1]; 1 on padding
-    crowd: Tensor  # a smooth count of the busiest node's neighbours, [graphs]
-
-
-def rough_solution(problem: Problem) -> Rough:
-    cost = (problem.half_z / 2).clamp_max(_FAR).where(problem.pairs > 0, _FAR)
-    real = problem.nodes[..., None] > 0
-    dual = first_guess(DENSE, cost, DENSE.smallest(cost).where(real, 0.0)).where(real, 1.0)
-    for _ in range(_SWEEPS):
-        slack = DENSE.spread(dual) - cost
-        # A pair counts by how its slack compares with an ordinary weight of its lighter node.
-        near = DENSE.degrees((12 * slack * dual.maximum(dual.mT) - 1).sigmoid())
-        shortfall = 1 - dual * DENSE.degrees(slack.relu()) / 2
-        dual = dual * (shortfall * real / (1 + dual.square() * near)).tanh().exp()
-    return Rough(dual, 2 + near.amax((1, 2)))
-
-
 def warm_state(problem: Problem, rough: Rough) -> ADMMState:
     """The iterate that would be optimal, at α = β = γ = 1, if the rough λ were exact."""
     dual, state = rough.dual[..., 0], zero_state(problem)
-    w = (DENSE.spread(rough.dual) - problem.half_z / 2).relu() * problem.pairs / 2
+    w = (rough.dual + rough.dual.mT - problem.half_z / 2).relu() * problem.pairs / 2
     k = torch.diag_embed(problem.nodes * (-smoothness(problem, w) / (2 * count(problem)))[:, None])
     return ADMMState(
         w, problem.nodes / dual, k, state.v, state.scalar_dual + 0.5, problem.nodes * dual

@@ -1,40 +1,46 @@
 """Estimators with layers and weights, and the file format of those weights."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
+from importlib.metadata import version
 from importlib.resources import as_file, files
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from .._checks import check_fits
-from .._distances import squared_distances
-from .._files import load_tensors, replacing
+from .._core.checks import check_fits
+from .._core.files import load_tensors, replacing
+from .._core.guard import guarded
+from .._core.layout import Layout
 from .._graph import Graph
-from .._guard import guarded
-from .._layout import Layout, node_counts
-from .._signals import Signals, common_observations
-from .._solvers.degree import closed_form, neighbours_needed, target_degree
-from .._solvers.dense import nearest_distances
+from .._signals.distances import squared_distances
+from .._signals.prepare import Signals, common_observations
 from .base import Estimator
 
 RECORD_KEY = "glopss_torch"  # where the record stands, in a weights file and in a checkpoint
 _VERSION = 1
-_FAR = 100.0  # times the usual cost to a nearest neighbour
 
 
-class Trainable(Estimator):
+class Layer(Protocol):
+    """The state after one layer."""
+
+    def graph(self, layout: Layout) -> Graph: ...
+
+
+class Trainable(Estimator, ABC):
     """An estimator of a fixed number of layers, which `glopss train` can train."""
 
     _shipped: ClassVar[str]  # the file in `weights`
     _bytes_per_pair: ClassVar[int]
+    _made_by: dict[str, Any] | None = None  # the config, the seed and the version of the training
 
     def layers(self, x: Tensor, mask: Tensor | None = None) -> list[Graph]:
         """The graph after each layer, for a loss on all of them. The last is `self(x, mask)`."""
-        return guarded(lambda x: [graph() for graph in self._run(self._prepare(x, mask))], x)
+        return guarded(self._layers, x, mask)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the options and the weights, for `from_pretrained`."""
@@ -65,6 +71,7 @@ class Trainable(Estimator):
             raise ValueError(
                 f"the weights in {path} do not fit the options {options}; leave those out"
             ) from error
+        estimator._made_by = record.get("made_by")
         return estimator.eval()
 
     def _record(self) -> dict[str, Any]:
@@ -72,16 +79,19 @@ class Trainable(Estimator):
             "version": _VERSION,
             "estimator": type(self).__name__,
             "options": self._options(),
+            "made_by": {"version": version("glopss-torch")} | (self._made_by or {}),
             "weights": {name: value.cpu() for name, value in self.state_dict().items()},
         }
 
     def _estimate(self, signals: Signals) -> Graph:
-        for graph in self._run(signals):  # noqa: B007 (only the last is built)
-            pass
-        return graph()
+        return deque(self._run(signals), 1)[0].graph(signals.layout)
 
-    def _run(self, signals: Signals) -> Iterator[Callable[[], Graph]]:
-        x, layout, _ = signals
+    def _layers(self, x: Tensor, mask: Tensor | None) -> list[Graph]:
+        signals = self._prepare(x, mask)
+        return [layer.graph(signals.layout) for layer in self._run(signals)]
+
+    def _run(self, signals: Signals) -> Iterator[Layer]:
+        x, layout, _ = signals = signals.double()
         check_fits(len(x), layout.nodes, self._bytes_per_pair, x.device)
         counts = common_observations(signals)
         # The layers need two nodes, so a smaller graph runs as padding and is cut back.
@@ -95,21 +105,8 @@ class Trainable(Estimator):
     @abstractmethod
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
-    ) -> Iterator[Callable[[], Graph]]:
-        """Run the layers on distances `z`, and yield after each a function that gives its graph."""
-
-
-def costs(z: Tensor, mask: Tensor | None, degree: float | None) -> Tensor:
-    """`z` at the scale that the closed form picks for `degree`."""
-    counts = node_counts(z, mask)
-    nearest = nearest_distances(z, mask, neighbours_needed(degree, z.shape[1]))
-    return z * closed_form(nearest, counts, target_degree(degree, counts))
-
-
-def far_nodes(cost: Tensor, mask: Tensor | None) -> Tensor:
-    """Nodes so far from all others that a few layers would never join them, `[graphs, nodes]`."""
-    nearest = nearest_distances(cost.detach(), mask, 1)[..., 0].nan_to_num(posinf=torch.nan)
-    return nearest > _FAR * nearest.nanmedian(-1, keepdim=True).values.clamp_min(1)
+    ) -> Iterator[Layer]:
+        """Run the layers on distances `z`, and yield after each what its graph is made from."""
 
 
 def working_dtype(layout: Layout) -> torch.dtype:

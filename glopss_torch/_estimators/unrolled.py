@@ -2,22 +2,23 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import cache, partial
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_positive, warn_unconverged
-from .._distances import squared_distances
+from .._core.checks import check_choice, check_count, check_positive, warn_unconverged
+from .._core.layout import Layout, pair_mask
 from .._graph import Graph
-from .._layout import Layout, pair_mask
-from .._signals import Signals
+from .._signals.distances import squared_distances
+from .._signals.prepare import Signals
 from .._solve import solve
-from .._solvers.admm_step import ADMMState, Problem, Settings, make_problem, step, zero_state
-from .._solvers.prox import SHRINK
-from .schedule import Schedule, rough_solution, untrained_unless, warm_state
-from .trainable import Trainable, costs, far_nodes, working_dtype
+from .._solvers.admm.prox import SHRINK
+from .._solvers.admm.step import ADMMState, Problem, Settings, make_problem, step, zero_state
+from .frozen import costs, outliers, rough_solution
+from .schedule import Schedule, untrained_unless, warm_state
+from .trainable import Trainable, working_dtype
 
 _Z_PER_COST = 4  # with γ = 1, the cost is z/4
 
@@ -78,7 +79,7 @@ class UnrolledGLOPSS(Trainable):
 
     def distances(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """The rescaled squared distances that the layers see. `solve` of them is their optimum."""
-        signals = self._prepare(x, mask)
+        signals = self._prepare(x, mask).double()
         z = costs(squared_distances(signals), signals.layout.mask, self.degree)
         return signals.layout.restore(_Z_PER_COST * z)
 
@@ -88,7 +89,7 @@ class UnrolledGLOPSS(Trainable):
 
     def _options(self) -> dict[str, Any]:
         names = ("num_layers", "degree", "regularizer", "shared", "warm_start", "tol")
-        return {name: getattr(self, name) for name in names} | super()._options()
+        return {name: getattr(self, name) for name in names} | self._input_options()
 
     def _estimate(self, signals: Signals) -> Graph:
         graph = super()._estimate(signals)
@@ -99,32 +100,22 @@ class UnrolledGLOPSS(Trainable):
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
-    ) -> Iterator[Callable[[], Graph]]:
+    ) -> Iterator["_Layer"]:
         cost = costs(z, mask, self.degree)
-        far, pairs = far_nodes(cost, mask), pair_mask(cost, mask)
+        far, pairs = outliers(cost, mask), pair_mask(cost, mask)
         near = ~far if mask is None else mask & ~far
         problem = make_problem((_Z_PER_COST * cost).to(working_dtype(layout)), near)
         schedule = self.schedule(problem, rough := rough_solution(problem))
         start = warm_state(problem, rough) if self.warm_start else zero_state(problem)
-
-        def graph(w: Tensor, layers: int) -> Graph:
-            w = _with_far_nodes(w.to(cost), cost, far) if far.any() else w
-            residual = _error_bound(w.detach().to(cost), cost.detach(), pairs)
-            iterations = torch.full_like(residual, layers, dtype=torch.long)
-            w, converged = w[:, : layout.nodes, : layout.nodes], residual < (self.tol or torch.inf)
-            return Graph(**layout.fields(w, converged, iterations, residual))
-
-        def safeguarded(w: Tensor) -> Graph:
-            trained = graph(w, self.num_layers)
-            if trained.converged.all():
-                return trained
+        for depth, w in enumerate(self._iterates(problem, start, schedule), 1):
+            layer = _Layer(w, depth, cost, far, pairs, self.tol or torch.inf)
+            if depth < self.num_layers:
+                yield layer
+        if self.warm_start and self.tol and not (stable := layer.judged()[1] < self.tol).all():
             # The whole batch runs again, so that no diverged value is left in the backward pass.
-            mixed = untrained_unless(trained.converged.view(-1), schedule, problem)
-            return graph(deque(self._iterates(problem, start, mixed), 1)[0], self.num_layers)
-
-        for layers, w in enumerate(self._iterates(problem, start, schedule), 1):
-            last = layers == self.num_layers and self.warm_start and self.tol
-            yield partial(safeguarded, w) if last else partial(graph, w, layers)
+            mixed = untrained_unless(stable, schedule, problem)
+            layer = layer._replace(w=deque(self._iterates(problem, start, mixed), 1)[0])
+        yield layer
 
     def _iterates(
         self, problem: Problem, state: ADMMState, schedule: list[Settings]
@@ -135,7 +126,27 @@ class UnrolledGLOPSS(Trainable):
             yield state.w
 
 
-def _with_far_nodes(w: Tensor, cost: Tensor, far: Tensor) -> Tensor:
+class _Layer(NamedTuple):
+    w: Tensor
+    depth: int
+    cost: Tensor
+    far: Tensor  # the outliers, which the layers leave out
+    pairs: Tensor
+    tol: float
+
+    def judged(self) -> tuple[Tensor, Tensor]:
+        """The weights of all nodes, and the bound on their error."""
+        w = _with_outliers(self.w.to(self.cost), self.cost, self.far) if self.far.any() else self.w
+        return w, _error_bound(w.detach().to(self.cost), self.cost.detach(), self.pairs)
+
+    def graph(self, layout: Layout) -> Graph:
+        w, residual = self.judged()
+        iterations = torch.full_like(residual, self.depth, dtype=torch.long)
+        w = layout.restore(w[:, : layout.nodes, : layout.nodes])
+        return Graph(w, **layout.fields(residual < self.tol, iterations, residual))
+
+
+def _with_outliers(w: Tensor, cost: Tensor, far: Tensor) -> Tensor:
     """A far node's optimum is one light edge, to the node j with the least cost − λ_j."""
     degrees = w.sum(-1)[:, None]
     gap = (cost - 1 / degrees.clamp_min(1e-12)).where(degrees > 0, torch.inf)

@@ -1,41 +1,29 @@
-"""Choose an exact solver and run it: the part that `solve` and `GLOPSS` share."""
+"""Choose an exact solver and run it, from checked signals or distances to a list of edges."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import (
-    NodeError,
-    check_choice,
-    check_count,
-    check_fits,
-    check_positive,
-    warn_unconverged,
-)
-from .._graph import EdgeList
-from .._guard import untracked
-from .._layout import Layout
-from .admm import ADMMOptions, ADMMOutcome, admm
-from .admm_step import ADMMState
-from .dense import DenseProblem
-from .implicit import attach
-from .neighbours import Metric
-from .pairs import DENSE
-from .prox import SHRINK
-from .sparse import SparseProblem, TooDenseError
+from .._core.autograd import first_order, wants_gradient
+from .._core.checks import NodeError, check_choice, check_count, check_positive, warn_unconverged
+from .._core.layout import Layout
+from .._core.precision import widest
+from .._graph import both_directions
+from .admm import ADMMOptions
+from .admm.prox import SHRINK
+from .gradient import backward
+from .newton.dense import solve_dense
+from .problem import Optimum, Problem, Settings, merge
+from .sparse.candidates import TooDenseError
+from .sparse.solve import solve_sparse
 
 _SPARSE_FROM = {"cpu": 500, "cuda": 4000}  # nodes; measured on a CPU, and a guess for a GPU
 _DENSE_FALLBACK = 4000  # nodes up to which "auto" retries densely what the sparse solver cannot do
-_NEWTON_BYTES, _ADMM_BYTES = 56, 120  # for each entry of z, at the peak
-
-Scale = Tensor | float
-Penalties = tuple[Scale, Scale, Scale]  # α, β and γ: numbers, or [graphs, 1, 1]
-# Solves a problem, given the graphs of the batch that it holds, and returns the scale it used.
-Settle = Callable[[DenseProblem | SparseProblem, slice], Scale]
 
 
 @dataclass(frozen=True)
@@ -63,153 +51,139 @@ class Method:
     def iterative(self) -> bool:
         return self.solver in ("admm", "grass")
 
-    def tolerance(self, dtype: torch.dtype) -> float:
-        return self.tol or (1e-8 if dtype == torch.float64 else 1e-5)
+    def settings(self, dtype: torch.dtype, **rest: Any) -> Settings:
+        """Those of Newton's method, which also finds the scale for the paper's iterations."""
+        single = dtype != torch.float64
+        solver, budget = ("auto", None) if self.iterative else (self.solver, self.max_iter)
+        tol = float(self.tol or (1e-5 if single else 1e-8))
+        return Settings(solver, single, tol, int(budget or 1000), **rest)
 
-    @property
-    def budget(self) -> int:
-        return self.max_iter or (20_000 if self.iterative else 1000)
-
-
-class Source(NamedTuple):
-    """Where the distances come from. Each solver asks for the one form that it needs."""
-
-    layout: Layout
-    like: Tensor  # [graphs, nodes, ...], the signals or the distances
-    dense: Callable[[], Tensor]
-    metric: Callable[[int, Tensor | None], Metric]  # of one graph, on some nodes (None: all)
-    degree: float = 10.0  # roughly what to expect
+    def admm_arguments(self, dtype: torch.dtype) -> dict[str, Any]:
+        _, single, tol, *_ = self.settings(dtype)
+        grouped, budget = self.solver == "grass", self.max_iter or 20_000
+        own = {"options": self.admm, "regularizer": self.regularizer, "grouped": grouped}
+        return own | {"single": single, "tol": tol, "max_iter": budget}
 
 
-class Optimum(NamedTuple):
-    weights: Tensor | EdgeList
-    converged: Tensor
-    iterations: Tensor
+class Edges(NamedTuple):
+    """The optimum of a batch. Nodes are numbered by their rows of `x`, padding included."""
+
+    weight: Tensor  # of each pair once; it and `log_scale` carry the gradient
+    log_scale: Tensor
+    pairs: Tensor
+    edge_index: Tensor  # both directions, sorted
+    place: Tensor  # of each of those in `pairs`
+    owner: Tensor  # each node's graph
     residual: Tensor
+    iterations: Tensor
+    cost: Tensor
+    nearest: Tensor
+    slope: Tensor
 
 
-def reduction(alpha: Scale, beta: Scale, gamma: Scale) -> tuple[Scale, Scale]:
-    """The factors from z to the cost of the problem with α = β = 1, and from its w to ours."""
-    share = (gamma / 2).clamp_max(1) if isinstance(gamma, Tensor) else min(gamma / 2, 1)
-    return share / (2 * (alpha * beta) ** 0.5), (alpha / beta) ** 0.5
+def optimum(
+    x: Tensor,
+    mask: Tensor | None,
+    batch: Tensor | None,
+    log_factor: Tensor | None,
+    settings: Settings,
+) -> Edges:
+    """`x` is `[..., nodes, features]` with its `mask`, or `[nodes, features]` with its `batch`."""
+    if wants_gradient(x) or wants_gradient(log_factor):
+        settings = settings._replace(differentiable=True)
+        return Edges(*_Differentiable.apply(x, mask, batch, log_factor, settings))
+    return _solve(x, mask, batch, log_factor, settings)
 
 
-def solve_penalised(
-    source: Source, penalties: Penalties, method: Method, record: bool = False
-) -> tuple[Optimum, ADMMOutcome | None]:
-    """The paper's problem for given α, β and γ."""
-    scale, gain = reduction(*penalties)
-    if method.iterative and min(source.like.shape[:2]) > 0 and source.layout.nodes > 1:
-        return _iterate(source, penalties, method, record)
-
-    def settle(problem: DenseProblem | SparseProblem, graphs: slice) -> Scale:
-        part = scale[graphs] if isinstance(scale, Tensor) else scale
-        problem.solve(part.detach() if isinstance(part, Tensor) else part)
-        return part
-
-    optimum = solve_reduced(source, settle, method)
-    if not isinstance(gain, Tensor) and gain == 1:
-        return optimum, None
-    weights = optimum.weights
-    if isinstance(weights, Tensor):
-        return optimum._replace(weights=weights * gain), None
-    if isinstance(gain, Tensor):
-        gain = gain.view(-1)[weights.source // source.layout.nodes]
-    return optimum._replace(weights=weights._replace(weight=weights.weight * gain)), None
-
-
-def solve_reduced(source: Source, settle: Settle, method: Method) -> Optimum:
-    """The problem with α = β = 1, at the scale that `settle` finds, by Newton's method."""
-    layout, like = source.layout, source.like
-    tol = method.tolerance(layout.dtype)
-    if layout.nodes < 2 or not len(like):
-        residual = like.new_zeros(len(like))
-        weights = like.new_zeros(len(like), layout.nodes, layout.nodes) + like[..., :0].sum()
-        return Optimum(weights, residual == 0, residual.long(), residual)
-
-    large = layout.nodes >= _SPARSE_FROM.get(like.device.type, _SPARSE_FROM["cuda"])
-    if method.solver == "sparse" or (method.solver == "auto" and large):
-        may_retry = method.solver == "auto" and layout.nodes <= _DENSE_FALLBACK
-        try:
-            max_pairs = layout.nodes**2 / 8 if may_retry else math.inf
-            return _judge(*_solve_sparse(source, settle, tol, method.budget, max_pairs), tol)
-        except TooDenseError:
-            if not may_retry:
-                raise
-
-    problem = dense_problem(source, tol, method.budget)
-    weights = problem.weights(settle(problem, slice(None)))
-    return _judge(weights, problem.outcome.iterations, problem.outcome.residual, tol)
+def _solve(
+    x: Tensor,
+    mask: Tensor | None,
+    batch: Tensor | None,
+    log_factor: Tensor | None,
+    settings: Settings,
+) -> Edges:
+    layout, rows = Layout(tuple(x.shape[:-1]), x.dtype, None), x.detach().flatten(0, -2)
+    members, sizes, owner = _members(layout, mask, batch, x.device)
+    problem = Problem(
+        rows if len(members) == len(rows) and batch is None else rows[members],
+        list(accumulate(sizes, initial=0)),
+        members % max(layout.nodes, 1) if settings.precomputed else None,
+        None if log_factor is None else log_factor.detach().flatten().expand(len(sizes)),
+        settings,
+    )
+    try:
+        found = merge(list(_parts(problem)), len(sizes), x.new_empty(0, dtype=widest(x.device)))
+    except NodeError as error:
+        nodes = members[[*error.nodes]].tolist()
+        graph = layout.locate(nodes[0] // layout.nodes)
+        raise NodeError(error.problem, [node % layout.nodes for node in nodes], graph) from None
+    warn_unconverged(found.residual <= settings.tol, found.residual, settings.tol)
+    pairs = members[found.pairs]
+    return Edges(
+        *(
+            found.weight,
+            found.log_scale,
+            pairs,
+            *both_directions(pairs[0], pairs[1], len(rows)),
+            owner,
+        ),
+        *(found.residual, found.iterations, found.cost, members[found.nearest], found.slope),
+    )
 
 
-def dense_problem(source: Source, tol: float, max_iter: int) -> DenseProblem:
-    layout = source.layout
-    check_fits(len(source.like), layout.nodes, _NEWTON_BYTES, source.like.device)
-    return DenseProblem(source.dense(), layout.mask, tol=tol, max_iter=max_iter, dtype=layout.dtype)
+def _members(
+    layout: Layout, mask: Tensor | None, batch: Tensor | None, device: torch.device
+) -> tuple[Tensor, list[int], Tensor]:
+    """The rows graph by graph, how many each graph has, and each row's graph."""
+    if batch is not None:
+        _, owner, sizes = batch.unique(return_inverse=True, return_counts=True)
+        return owner.argsort(stable=True), sizes.tolist(), owner
+    rows = torch.arange(layout.graphs * layout.nodes, device=device)
+    owner = rows // max(layout.nodes, 1)
+    if mask is None:
+        return rows, [layout.nodes] * layout.graphs, owner
+    return rows[mask.flatten()], mask.sum(-1).flatten().tolist(), owner
 
 
-def _solve_sparse(
-    source: Source, settle: Settle, tol: float, max_iter: int, max_pairs: float
-) -> tuple[EdgeList, Tensor, Tensor]:
-    layout, like = source.layout, source.like
-    residual = like.new_zeros(len(like), dtype=torch.float64)
-    iterations = residual.long()
-    parts = [(iterations[:0], iterations[:0], like[:0, 0, 0].double())]
-    for graph in range(len(like)):
-        kept = None if layout.mask is None else layout.mask[graph].nonzero().view(-1)
-        if kept is not None and len(kept) < 2:
+def _parts(problem: Problem) -> Iterator[Optimum]:
+    solver, small = problem.settings.solver, []
+    sparse_from = _SPARSE_FROM.get(problem.x.device.type, _SPARSE_FROM["cuda"])
+    for graph, (first, end) in enumerate(pairwise(problem.starts)):
+        if (nodes := end - first) < 2:
             continue
-        try:
-            metric, neighbours = source.metric(graph, kept), round(1.5 * source.degree) + 5
-            problem = SparseProblem(
-                metric, neighbours, tol=tol, max_iter=max_iter, max_pairs=max_pairs
-            )
-        except NodeError as error:
-            nodes = [node if kept is None else int(kept[node]) for node in error.nodes]
-            raise NodeError(error.problem, nodes, layout.locate(graph)) from None
-        i, j, weight = problem.edges(settle(problem, slice(graph, graph + 1)))
-        if kept is not None:
-            i, j = kept[i], kept[j]
-        parts.append((i + graph * layout.nodes, j + graph * layout.nodes, weight))
-        residual[graph] = problem.outcome.residual[0]
-        iterations[graph] = problem.outcome.iterations[0]
-    i, j, weight = map(torch.cat, zip(*parts, strict=True))
-    return EdgeList(i, j, weight, layout.shape), iterations, residual
+        if solver == "sparse" or (solver == "auto" and nodes >= sparse_from):
+            may_retry = solver == "auto" and nodes <= _DENSE_FALLBACK
+            try:
+                yield solve_sparse(problem, graph, nodes**2 / 8 if may_retry else math.inf)
+                continue
+            except TooDenseError:
+                if not may_retry:
+                    raise
+        small.append(graph)
+    yield from solve_dense(problem, small)
 
 
-def _iterate(
-    source: Source, penalties: Penalties, method: Method, record: bool
-) -> tuple[Optimum, ADMMOutcome]:
-    layout = source.layout
-    check_fits(len(source.like), layout.nodes, _ADMM_BYTES, source.like.device)
-    tol = method.tolerance(layout.dtype)
-    # In float32 the iterations stall at a residual of about 1e-5.
-    single = layout.dtype != torch.float64 and tol >= 1e-4
-    z = source.dense().to(torch.float32 if single else torch.float64)
-    ones = z.new_ones(len(z), 1, 1)
-    alpha, beta, gamma = ((ones * value).detach().to(z).view(-1) for value in penalties)
-    with untracked():
-        outcome = admm(
-            z.detach(),
-            layout.mask,
-            (alpha, beta, gamma),
-            regularizer=method.regularizer,
-            grouped=method.solver == "grass",
-            options=method.admm or ADMMOptions(),
-            tol=tol,
-            max_iter=method.budget,
-            record=record,
+class _Differentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        return tuple(_solve(*arguments))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        x, _, _, log_factor, ctx.settings = inputs
+        found = Edges(*output)
+        ctx.mark_non_differentiable(*output[2:])
+        ctx.save_for_backward(x, *found[:3], found.owner, *found[-3:])
+        ctx.shape = None if log_factor is None else log_factor.shape
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, grad_scale: Tensor, *unused: Tensor) -> tuple[Any, ...]:
+        saved = ctx.saved_tensors
+        grad_x, grad_scale = first_order(backward, saved[1], grad, grad_scale, *saved, ctx.settings)
+        return (
+            grad_x,
+            None,
+            None,
+            None if ctx.shape is None else grad_scale.sum_to_size(ctx.shape),
+            None,
         )
-    history = outcome.history and {name: rows.clone() for name, rows in outcome.history.items()}
-    state = ADMMState(*(part.clone() for part in outcome.state))  # out of inference mode
-    outcome = outcome._replace(state=state, history=history)
-    scale, gain = reduction(*penalties)
-    weights = gain * attach(DENSE, z * scale, outcome.state.w / (ones * gain).detach())
-    return _judge(weights, outcome.iterations, outcome.residual, tol), outcome
-
-
-def _judge(weights: Tensor | EdgeList, iterations: Tensor, residual: Tensor, tol: float) -> Optimum:
-    converged = residual <= tol
-    warn_unconverged(converged, residual, tol)
-    iterations, residual = iterations.clone(), residual.clone()  # out of inference mode
-    return Optimum(weights, converged, iterations, residual)

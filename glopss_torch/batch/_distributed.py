@@ -7,8 +7,8 @@ from lightning import LightningModule, Trainer
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-from .._processes import close_group_at_exit
-from ._run import Job, Report
+from .._core.processes import close_group_at_exit
+from ._job import Job, Report
 
 
 class _Worker(LightningModule):

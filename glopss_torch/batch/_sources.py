@@ -14,7 +14,7 @@ from urllib.parse import quote
 import numpy as np
 from torch.utils.data import Dataset
 
-from .._checks import check_count
+from .._core.checks import check_count
 from ..io import Table, read_table
 from ..io._binary import check_numeric, load_npy, npy_header, npz_shapes, pick
 from ..io._limits import check_values

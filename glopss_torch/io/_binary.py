@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from .._files import load_tensors
+from .._core.files import load_tensors
 from ._cells import SEPARATOR, Row, to_numbers
 from ._grid import Grid
 from ._limits import check_archive, check_values

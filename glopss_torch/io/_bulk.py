@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from ._cells import MISSING, SEPARATOR, to_numbers
-from ._grid import COMMENT, SAMPLE, Grid, make_grid
+from ._cells import MISSING, SEPARATOR, decimal_mark, to_numbers
+from ._grid import COMMENT, SAMPLE, Grid, make_grid, split_cells
 from ._limits import check_values
 from ._text import find_encoding, read_bytes, split_rows
 
@@ -130,14 +130,14 @@ def _head(
     """The first rows, the cells in each, the delimiter and the decimal mark."""
     try:
         rows, delimiter = split_rows(data, encoding, delimiter)
-        commas = delimiter == ";" or any("," in row.text for row in rows)
-        marks = decimal or (".," if commas else ".")
-        grids = {mark: make_grid(rows, header, mark, delimiter) for mark in marks}
+        late = [row.text for row in rows[-SAMPLE:]]
+        if delimiter == "," or not (delimiter == ";" or any("," in text for text in late)):
+            decimal = decimal or decimal_mark(split_cells(late)) or "."
+        if not (decimal := decimal or decimal_mark(split_cells(late))):
+            raise _IrregularError
+        grid = make_grid(rows, header, decimal, delimiter)
     except ValueError as error:
         raise _IrregularError from error
-    unread = {mark: int(grid.is_text.sum()) for mark, grid in grids.items()}
-    _require(delimiter == "," or len(set(unread.values())) == len(unread))  # the mark is settled
-    decimal = min(unread, key=unread.__getitem__)
-    _require(len(grids[decimal].values) >= SAMPLE and data.count(b"\r") == data.count(b"\r\n"))
-    _require(delimiter.isascii() and not (delimiter == " " and unread[decimal]))
-    return grids[decimal], rows[-1].text.count(SEPARATOR) + 1, delimiter, decimal
+    _require(len(grid.values) >= SAMPLE and data.count(b"\r") == data.count(b"\r\n"))
+    _require(delimiter.isascii() and not (delimiter == " " and grid.is_text.any()))
+    return grid, rows[-1].text.count(SEPARATOR) + 1, delimiter, decimal

@@ -22,7 +22,7 @@ def _number_pattern(decimal: str, group: str) -> str:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
-_SPOILT = re.compile(r"\([\d.,]{3,}\)|[\d.,]{3,}-|[<>] ?[\d.,]+|#[A-Z/0]+[!?]")
+_MARKED = re.compile(r"\([\d.,]{3,}\)|[\d.,]{3,}-|[<>] ?[\d.,]+|#[A-Z/0]+[!?]")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?"
 _DAY = (
@@ -57,9 +57,9 @@ def is_value(cell: str) -> bool:
     return is_missing(cell) or is_number(cell)
 
 
-def is_spoilt(cell: str) -> bool:
+def is_marked(cell: str) -> bool:
     """Whether it stands for a number that we do not read: (1.5), 1.5-, <2 or #DIV/0!."""
-    return bool(_SPOILT.fullmatch(cell))
+    return bool(_MARKED.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
@@ -82,6 +82,12 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
     values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     return values, ~valid.fill_null(True).to_numpy(zero_copy_only=False)
+
+
+def decimal_mark(cells: pa.Array) -> str | None:
+    """The mark that makes numbers of more cells, or None if they do not tell."""
+    point, comma = (int(to_numbers(cells, mark)[1].sum()) for mark in ".,")
+    return None if point == comma else "." if point < comma else ","
 
 
 def _without_gaps(cells: pa.Array) -> pa.Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ._cells import SEPARATOR, Row, is_number, is_spoilt, is_value, to_numbers
+from ._cells import SEPARATOR, Row, decimal_mark, is_marked, is_number, is_value, to_numbers
 from ._header import first_row, is_blank, is_header, labels_rows
 from ._limits import check_values
 
@@ -79,7 +79,7 @@ def _is_comment(row: Row) -> bool:
     if not COMMENT.match(row.text):
         return False
     first, *rest = row.cells()
-    return not (is_spoilt(first) and any(map(is_number, rest)))  # "#DIV/0!" begins with the mark
+    return not (is_marked(first) and any(map(is_number, rest)))  # "#DIV/0!" begins with the mark
 
 
 def _sample(body: list[Row]) -> list[Row]:
@@ -95,7 +95,7 @@ def _commented_header(rows: list[Row], first: Row, width: int) -> list[str]:
     if not above or not COMMENT.match(above[0].text):
         return []
     names = above[0].cells()
-    if is_spoilt(names[0]):
+    if is_marked(names[0]):
         return []
     names[0] = names[0].lstrip("#%/ ")
     names = names[1:] if len(names) > width and not names[0] else names
@@ -128,10 +128,9 @@ def _convert(
         return *_parse(lines, width, "."), "."
     # A few rows usually settle it. If they do not, the whole table must.
     for part in (lines[:SAMPLE], lines):
-        (point, point_text), (comma, comma_text) = (_parse(part, width, mark) for mark in ".,")
-        if point_text.sum() != comma_text.sum():
-            decimal = "." if point_text.sum() < comma_text.sum() else ","
+        if decimal := decimal_mark(split_cells(part)):
             return *_parse(lines, width, decimal), decimal
+    (point, point_text), (comma, comma_text) = (_parse(lines, width, mark) for mark in ".,")
     differ = np.nan_to_num(point) != np.nan_to_num(comma)
     if not differ.any() or delimiter == ",":
         return point, point_text, "."
@@ -146,12 +145,16 @@ def _convert(
     )
 
 
+def split_cells(lines: list[str]) -> pa.Array:
+    return pc.split_pattern(pa.array(lines, pa.string()), SEPARATOR).flatten()
+
+
 def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     values, is_text = np.empty((len(lines), width)), np.zeros((len(lines), width), bool)
     slow, start = np.zeros(width, bool), 0  # columns with text or gaps would slow down the rest
     while start < len(lines):
         part = slice(start, start + (max(1, _BLOCK // width) if start else 20))
-        cells = pc.split_pattern(pa.array(lines[part], pa.string()), SEPARATOR).flatten()
+        cells = split_cells(lines[part])
         count = len(lines[part])
         for columns in (~slow, slow):
             if columns.any():

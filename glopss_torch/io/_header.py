@@ -5,7 +5,16 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from ._cells import Row, is_date, is_missing, is_number, is_spoilt, is_value, to_numbers
+from ._cells import (
+    Row,
+    decimal_mark,
+    is_date,
+    is_marked,
+    is_missing,
+    is_number,
+    is_value,
+    to_numbers,
+)
 
 
 def is_header(first: list[str], below: list[list[str]], place: str, remedy: str) -> bool:
@@ -20,7 +29,7 @@ def _may_be_data(cells: list[str], below: list[list[str]]) -> bool:
     """Whether words have a date like the rows below, or are numbers with marks on them."""
     if cells and below and is_date(cells[0]) and is_date(below[0][0]):
         return True
-    return any(map(is_spoilt, cells)) and all(is_value(c) or is_spoilt(c) for c in cells[1:])
+    return any(map(is_marked, cells)) and all(is_value(c) or is_marked(c) for c in cells[1:])
 
 
 def _reads_as_names(first: list[str], below: list[list[str]], place: str, remedy: str) -> bool:
@@ -56,9 +65,8 @@ def _reads_as_names(first: list[str], below: list[list[str]], place: str, remedy
     names = [int(first[j]) for j in numbers]
     counts_up = names[0] <= 1 and names == list(range(names[0], names[0] + len(names)))
     fractional = _fractional(columns, numbers)
-    sizes = [
-        np.abs(to_numbers(pa.array(columns[j], pa.string()), _mark(columns[j]))[0]) for j in numbers
-    ]
+    cells = [pa.array(columns[j], pa.string()) for j in numbers]
+    sizes = [np.abs(to_numbers(each, decimal_mark(each) or ".")[0]) for each in cells]
     apart = all(
         name > 10 * np.nan_to_num(size).max() for name, size in zip(names, sizes, strict=True)
     )
@@ -73,10 +81,6 @@ def _reads_as_names(first: list[str], below: list[list[str]], place: str, remedy
     if fractional:
         raise ValueError(f"{place} may hold numeric names or data; say which with {remedy}")
     return False
-
-
-def _mark(cells: list[str]) -> str:
-    return "," if any("," in cell and "." not in cell for cell in cells) else "."
 
 
 def _fractional(columns: list[list[str]], chosen: list[int]) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._checks import check_choice
+from .._core.checks import check_choice
 from ._binary import ARRAY_READERS, array_grid, frame_grid, read_parquet, read_xlsx, tensor_array
 from ._bulk import text_grid
 from ._grid import Grid, make_grid

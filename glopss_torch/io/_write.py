@@ -11,7 +11,7 @@ from typing import Any, TextIO
 import numpy as np
 import torch
 
-from .._files import replacing
+from .._core.files import replacing
 from .._graph import Graph
 
 _VERSION = 1

@@ -9,7 +9,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._checks import check_choice, check_count
+from .._core.checks import check_choice, check_count
 from ..synthetic import FAMILIES, SIGNAL_MODELS, Sample, sample
 
 _TRAINING, _VALIDATION = 1, 2  # separate random streams
@@ -27,9 +27,9 @@ class SyntheticGraphs(LightningDataModule):
         num_hidden: The range of hidden nodes.
         num_signals: The range of signals, drawn on a logarithmic scale.
         noise: The range of the noise's standard deviation.
-        varied: The share of graphs with a random density in place of their family's default.
-        with_hubs: The share of graphs that also have one or two hidden hubs.
-        standardized: The share of graphs whose nodes are centred and scaled.
+        varied: The fraction of graphs with a random density in place of their family's default.
+        with_hubs: The fraction of graphs that also have one or two hidden hubs.
+        standardized: The fraction of graphs whose nodes are centred and scaled.
         batch_size: Graphs in a batch, on each process.
         train_batches: Batches in an epoch, over all processes.
         val_batches: Validation batches, the same in every epoch.
@@ -72,7 +72,7 @@ class SyntheticGraphs(LightningDataModule):
                 raise ValueError(
                     f"{name}={[low, high]} is no range; pass [low, high], from {least}"
                 )
-        if not all(0 <= share <= 1 for share in (varied, with_hubs, standardized)):
+        if not all(0 <= fraction <= 1 for fraction in (varied, with_hubs, standardized)):
             raise ValueError("varied, with_hubs and standardized are shares; pass 0 to 1")
         check_count("batch_size", batch_size)
         check_count("train_batches", train_batches)
@@ -126,13 +126,13 @@ class SyntheticGraphs(LightningDataModule):
 
 def _random_density(family: str, nodes: int, rng: np.random.Generator) -> dict[str, float]:
     """Options for a mean degree from just enough to be connected to about 9."""
-    share = min(rng.uniform(math.log(nodes) + 0.5, max(9, math.log(nodes) + 2)) / nodes, 0.8)
+    fraction = min(rng.uniform(math.log(nodes) + 0.5, max(9, math.log(nodes) + 2)) / nodes, 0.8)
     options: dict[str, dict[str, float]] = {
-        "gaussian": {"cutoff": math.exp(-0.95 * share)},
-        "erdos_renyi": {"p": 0.85 * share},
+        "gaussian": {"cutoff": math.exp(-0.95 * fraction)},
+        "erdos_renyi": {"p": 0.85 * fraction},
         "barabasi_albert": {"m": int(rng.integers(2, 5))},
         "watts_strogatz": {"k": 2 * int(rng.integers(2, 5)), "p": rng.uniform(0, 0.4)},
-        "block_model": {"p": min(2.5 * share, 1), "q": share / 5},
+        "block_model": {"p": min(2.5 * fraction, 1), "q": fraction / 5},
     }
     return options.get(family, {})
 

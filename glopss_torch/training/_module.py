@@ -7,21 +7,21 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from .._checks import check_choice, check_positive
+from .._core.checks import check_choice, check_positive
+from .._core.processes import close_group_at_exit
 from .._estimators.base import Estimator
 from .._estimators.neural import NeuralGraph
 from .._estimators.trainable import RECORD_KEY, Trainable
 from .._estimators.unrolled import UnrolledGLOPSS
 from .._graph import Graph
-from .._processes import close_group_at_exit
 from ..metrics import f_score, relative_error
 from ._optimizer import OrthogonalAdam
 
-_WARM_UP = 0.03  # the share of the steps over which the learning rate rises
+_WARM_UP = 0.03  # the fraction of the steps over which the learning rate rises
 _EXACT = 3e-4  # errors well below this earn little more, so training attends to the hard graphs
 
 # Steps change only the path, but α, β and γ move its end. Near the optimum, the optimiser's noise
-# in them would undo all that the steps gain, so there they learn at this share of the rate.
+# in them would undo all that the steps gain, so there they learn at this fraction of the rate.
 _PENALTY_RATE = 0.01
 
 
@@ -100,14 +100,14 @@ class GraphLearner(LightningModule):
     def configure_optimizers(self) -> Any:
         steps = self.trainer.estimated_stepping_batches
 
-        def share(step: int) -> float:
+        def fraction(step: int) -> float:
             if math.isinf(steps) or steps < 1:
                 return 1.0
             rising = (step + 1) / (_WARM_UP * steps + 1)
             return min(rising, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
 
         optimizer = OrthogonalAdam(self._groups(), self.learning_rate, betas=(0.9, 0.99))
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, fraction)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 _STEP_SIZE = 0.2  # the root mean square of a step, in learning rates: about that of Adam's
-_FAINT = 0.003  # singular values below this share of the largest are mostly noise
+_NOISE_LEVEL = 0.003  # singular values below this fraction of the largest are mostly noise
 
 
 class OrthogonalAdam(torch.optim.Adam):
@@ -30,7 +30,7 @@ class OrthogonalAdam(torch.optim.Adam):
                 if matrix.grad is not None:
                     momentum = self.state[matrix]["exp_avg"].lerp(matrix.grad, 0.1)
                     u, s, vh = torch.linalg.svd(momentum, full_matrices=False)
-                    direction = (u * (s / (s + _FAINT * s[0] + 1e-20))) @ vh
+                    direction = (u * (s / (s + _NOISE_LEVEL * s[0] + 1e-20))) @ vh
                     length = rate * _STEP_SIZE * math.sqrt(max(matrix.shape))
                     matrix.copy_(before - length * direction)
         return loss

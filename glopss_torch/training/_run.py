@@ -7,14 +7,15 @@ from typing import Any
 
 import pandas as pd
 import torch
+import yaml
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from matplotlib.figure import Figure
 
+from .._core.files import replacing
 from .._estimators.trainable import RECORD_KEY, read_record
-from .._files import replacing
 from ._data import SyntheticGraphs
 from ._module import GraphLearner
 
@@ -75,6 +76,8 @@ def train(arguments: list[str]) -> None:
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "glopss train"},
         )
+        config = yaml.safe_load(cli.parser.dump(cli.config, skip_link_targets=False))
+        cli.model.estimator._made_by = {"config": config, "seed": cli.config.seed_everything}
         checkpoint = cli.last if cli.config.resume else None
         cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
     if cli.trainer.is_global_zero and (best := cli.folder / "best.ckpt").exists():

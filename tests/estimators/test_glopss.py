@@ -5,12 +5,12 @@ from glopss_torch import GLOPSS, solve
 from glopss_torch.io import read_table
 from tests.support import assert_same, signals, squared
 
-SMALL = ["chickenpox", "irish_wind", "netsim_sim2", "netsim_sim3", "sachs"]
-LARGE = ["los_loop", "molene", "molene_with_gaps", "senate109", "sp500", "sweden_temperature"]
+TABLES = ["chickenpox", "irish_wind", "netsim_sim2", "netsim_sim3", "sachs"]
+TABLES += ["los_loop", "molene", "molene_with_gaps", "senate109", "sp500", "sweden_temperature"]
 
 
 @pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("name", SMALL + LARGE)
+@pytest.mark.parametrize("name", TABLES)
 def test_real_tables_converge_and_have_the_degree(name, standardize, data):
     x = read_table(data / "signals" / name / "signals.csv").x
     options = {"standardize": standardize, "nan_policy": "omit"}
@@ -18,9 +18,9 @@ def test_real_tables_converge_and_have_the_degree(name, standardize, data):
     for degree in (4, 6, 12):
         graph = GLOPSS(degree, **options)(x)
         assert graph.converged
-        assert name in SMALL or graph.edge_index.shape[1] / len(x) == pytest.approx(
-            degree, rel=0.15
-        )
+        # Too high a degree gives the complete graph.
+        expected = min(degree, len(x) - 1)
+        assert graph.edge_index.shape[1] / len(x) == pytest.approx(expected, rel=0.15)
 
 
 def test_penalties_are_those_of_solve():

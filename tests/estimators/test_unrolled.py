@@ -1,11 +1,13 @@
 import pytest
 import torch
+import yaml
 
 from experiments.harness import draw
 from experiments.paper.problems import errors
 from glopss_torch import ConvergenceWarning, NeuralGLOPSS, UnrolledGLOPSS, solve
-from glopss_torch._estimators.schedule import rough_solution
-from glopss_torch._solvers.admm_step import make_problem
+from glopss_torch._estimators.frozen import rough_solution
+from glopss_torch._estimators.trainable import read_record
+from glopss_torch._solvers.admm.step import make_problem
 from glopss_torch.io import read_table
 from glopss_torch.metrics import relative_error
 from glopss_torch.synthetic import FAMILIES
@@ -14,9 +16,13 @@ from tests.support import ROOT, assert_same, signals
 X = signals()
 
 
-def error(x):
-    trained = UnrolledGLOPSS.from_pretrained()
-    return float(relative_error(trained(x), trained.optimum(x)).detach().mean())
+def error(x, layers=None):
+    layers = layers or UnrolledGLOPSS.from_pretrained()
+    return float(relative_error(layers(x), layers.optimum(x)).detach().mean())
+
+
+def gain_from_training(x):
+    return error(x, UnrolledGLOPSS(warm_start=True)) / error(x)
 
 
 @pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")
@@ -41,19 +47,18 @@ def test_shipped_layers_beat_four_times_as_many_fixed_iterations():
     ]
     assert error(x) < 0.005
     assert error(x) < min(fixed)
-    untrained = UnrolledGLOPSS(warm_start=True)  # the gain is not the start's alone
-    assert 5 * error(x) < relative_error(untrained(x), solve(z)).mean()
+    assert gain_from_training(x) > 5
 
 
 @pytest.mark.parametrize(
     ("family", "nodes"), [*((f, 80) for f in FAMILIES[:3]), ("watts_strogatz", 25)]
 )
 def test_shipped_layers_carry_over(family, nodes):
-    assert error(draw("shipped", 8, family, nodes).x) < 0.03
+    assert gain_from_training(draw("shipped", 8, family, nodes).x) > 10
 
 
 def test_shipped_layers_on_molene(data):
-    assert error(read_table(data / "signals/molene/signals.csv").x) < 0.03
+    assert gain_from_training(read_table(data / "signals/molene/signals.csv").x) > 10
 
 
 @pytest.mark.parametrize("layers", [8, 20, 60])
@@ -140,3 +145,10 @@ def test_unfit_files_are_refused(tmp_path):
         NeuralGLOPSS.from_pretrained(shipped)
     with pytest.raises(ValueError, match="do not fit"):
         UnrolledGLOPSS.from_pretrained(num_layers=3)
+
+
+@pytest.mark.parametrize("name", ["unrolled", "neural"])
+def test_shipped_weights_say_what_made_them(name):
+    made_by = read_record(ROOT / f"glopss_torch/weights/{name}.pt")["made_by"]
+    assert made_by["config"] == yaml.safe_load((ROOT / f"configs/{name}.yaml").read_text())
+    assert (made_by["seed"], made_by["version"]) == (0, "0.1.0")

@@ -2,13 +2,10 @@
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS, solve
-from glopss_torch._solvers.screen import screen
 from tests.support import assert_same, points, squared
 
 
@@ -35,21 +32,6 @@ def test_given_distances_equal_the_dense_solver(kind, scale, device):
     assert_same(sparse, dense)
     slopes = (torch.autograd.grad(g.edge_weight.square().sum(), z)[0] for g in (sparse, dense))
     assert_same(*slopes)
-
-
-@given(st.integers(2, 40), st.integers(1, 50), st.floats(-3, 1), st.integers(0, 99), st.booleans())
-def test_screening_lists_the_pairs_within_their_covers(nodes, rows, power, seed, single):
-    x = torch.rand(nodes, 3, generator=torch.Generator().manual_seed(seed)).double()
-    z = squared(x.float() if single else x)
-    cover, keys = screen(z, 10**power, rows)
-    within = (z < cover + cover[:, None]).fill_diagonal_(False)
-    assert torch.equal(keys, within.triu().flatten().nonzero().view(-1))
-    assert within.any(1).all()
-
-
-@pytest.mark.parametrize("scale", [1e-3, 1e6], ids=["dense", "stiff"])
-def test_screening_leaves_the_extremes_to_the_neighbour_search(scale):
-    assert screen(squared(points("plain", 100)), scale, 64) is None
 
 
 def test_a_vanishing_scale_joins_all_pairs_alike():

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -69,6 +70,9 @@ def test_every_config_runs(config, glopss, tmp_path):
     ]
     assert glopss("train", "--config", config, "--output", tmp_path, *limits)[0] == 0
     assert yaml.safe_load(next(tmp_path.rglob("config.yaml")).read_text())["version"] == 1
+    made_by = torch.load(tmp_path / "weights.pt", weights_only=True)["glopss_torch"]["made_by"]
+    assert (made_by["seed"], made_by["version"]) == (0, version("glopss-torch"))
+    assert made_by["config"]["data"]["train_batches"] == 2
 
 
 def test_a_killed_run_resumes_to_the_same_weights(glopss, tmp_path):

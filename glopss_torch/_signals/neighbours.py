@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._checks import NodeError
-from .._distances import NO_OVERLAP, centre, gap_distances, pair_distances
-from .implicit import wants_gradient
+from .._core.checks import NodeError
+from .._core.precision import rounds_products
+from .distances import NO_OVERLAP, centre, gap_distances, pair_distances
 
 _GPU_TILE = 2**26  # entries
 _MIN_ROWS = 64  # fewer leave the matrix product waiting for memory
 _PAD = 64  # columns come in multiples of this, so that they split evenly into groups
-_COARSE = 0.01  # search a node in float64 if float32 rounding exceeds this share of its radius
-_FAR = 1e30  # stands for infinity where a matrix product would make NaN of it
+_COARSE = 0.01  # search a node in float64 if float32 rounding exceeds this fraction of its bound
+_INFINITY = 1e30  # stands for infinity where a matrix product would make NaN of it
 
 
 class Metric(ABC):
@@ -24,39 +24,39 @@ class Metric(ABC):
     _tile = 2**17  # entries; more would cost a CPU fresh pages of memory for each tile
 
     def __init__(self, source: Tensor) -> None:
-        self.source = source  # what gradients flow to
+        self.source = source
         self.nodes = len(source)
         self._width = -(-self.nodes // _PAD) * _PAD
         self.tile_rows = max(_MIN_ROWS, (self._tile if source.is_cpu else _GPU_TILE) // self._width)
         self._all = torch.arange(self.nodes, device=source.device)
 
     @abstractmethod
-    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
-        """The exact, differentiable distances of the pairs, whose values may be `known`."""
+    def between(self, i: Tensor, j: Tensor) -> Tensor:
+        """The exact distances of the pairs."""
 
     @abstractmethod
-    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+    def _tiles(self, rows: Tensor, radius: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         """Some rows, and lower bounds on their z_ij − cover_i − cover_j for every column j.
 
         Columns past the last node, and a row's own, are far. A tile holds until the next one.
         """
 
     def nearest(self, count: int) -> tuple[Tensor, Tensor]:
-        """Each node's `count` neighbours, and a radius within which it has no others."""
+        """Each node's `count` neighbours, and a bound below which it has no others."""
         index = self._all.new_empty(self.nodes, count)
-        radius = self._all.new_empty(self.nodes, dtype=torch.float64)
-        self._search(self._all, index, radius)
-        return index, radius
+        bound = self._all.new_empty(self.nodes, dtype=torch.float64)
+        self._search(self._all, index, bound)
+        return index, bound
 
-    def within(self, rows: Tensor, cover: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def within(self, rows: Tensor, radius: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Every pair (i in `rows`, j) with z_ij < cover_i + cover_j, and perhaps a few more."""
-        for part, tile in self._tiles(rows, cover):
+        for part, tile in self._tiles(rows, radius):
             groups = tile.view(len(part), _PAD // 4, -1)
             row, group = (groups.amin(1) < 0).nonzero(as_tuple=True)
             hit, member = (groups[row, :, group] < 0).nonzero(as_tuple=True)
             yield part[row[hit]], member * groups.shape[2] + group[hit]
 
-    def _search(self, rows: Tensor, index: Tensor, radius: Tensor) -> None:
+    def _search(self, rows: Tensor, index: Tensor, bound: Tensor) -> None:
         count = index.shape[1]
         # `topk` is slow beside `amin`. The smallest entries lie in the groups with the smallest
         # minima, so two short selections replace one long one.
@@ -68,13 +68,13 @@ class Metric(ABC):
             members = (best[:, None] + offsets).flatten(1)
             bounds, chosen = tile.gather(1, members).topk(count, largest=False, sorted=False)
             index[part] = members.gather(1, chosen)
-            radius[part] = bounds.amax(1).double()
+            bound[part] = bounds.amax(1).double()
 
     def _split(self, rows: Tensor) -> tuple[Tensor, ...]:
         return rows.split(self.tile_rows) if len(rows) else ()
 
     def _copied(
-        self, distances: Callable[[Tensor], Tensor], rows: Tensor, cover: Tensor | None
+        self, distances: Callable[[Tensor], Tensor], rows: Tensor, radius: Tensor | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """`_tiles` from the `distances` of some rows at a time, in one buffer."""
         parts = self._split(rows)
@@ -82,32 +82,29 @@ class Metric(ABC):
         buffer = rows.new_full(shape, torch.inf, dtype=torch.float64)
         for part in parts:
             z = buffer[: len(part), : self.nodes].copy_(distances(part))
-            if cover is not None:
-                z.sub_(cover).sub_(cover[part, None])
+            if radius is not None:
+                z.sub_(radius).sub_(radius[part, None])
             yield part, buffer[: len(part)].scatter_(1, part[:, None], torch.inf)
 
 
 class MatrixMetric(Metric):
     """Distances that are given, `[nodes, nodes]`."""
 
-    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
-        if not wants_gradient(self.source):
-            return self.source[i, j].double()
-        # From both triangles, so that the gradient is symmetric, as that of a dense solver is.
-        return self.source[torch.stack([i, j]), torch.stack([j, i])].double().mean(0)
+    def between(self, i: Tensor, j: Tensor) -> Tensor:
+        return self.source[i, j].double()
 
-    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        return self._copied(lambda part: self.source.detach().index_select(0, part), rows, cover)
+    def _tiles(self, rows: Tensor, radius: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        return self._copied(lambda part: self.source.index_select(0, part), rows, radius)
 
 
 class GappyMetric(Metric):
     """Distances between the rows of `x`, over the observations that each pair has in common."""
 
-    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
-        return pair_distances(self.source, i, j, True, known)
+    def between(self, i: Tensor, j: Tensor) -> Tensor:
+        return pair_distances(self.source, i, j, True)
 
-    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        x = centre(self.source.detach(), None, True)
+    def _tiles(self, rows: Tensor, radius: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+        x = centre(self.source, None, True)
 
         def bounds(part: Tensor) -> Tensor:
             z, norms, common = gap_distances(x[part], x)
@@ -116,7 +113,7 @@ class GappyMetric(Metric):
                 raise NodeError(NO_OVERLAP, [int(part[row]), column])
             return z - _rounding(x, x.dtype) * norms
 
-        return self._copied(bounds, rows, cover)
+        return self._copied(bounds, rows, radius)
 
 
 class SignalMetric(Metric):
@@ -129,48 +126,43 @@ class SignalMetric(Metric):
 
     def __init__(self, x: Tensor) -> None:
         super().__init__(x)
-        centred = centre(x.detach(), None, False)
+        centred = centre(x, None, False)
         self._unit = float(centred.square().sum(1).amax()) or 1.0  # keeps float32 in range
         self._x = centred / math.sqrt(self._unit)
         self._norms = self._x.square().sum(1)
         # TensorFloat-32 and its like round more than the bound allows for.
-        backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
-        reduced = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
-        exact = (
-            reduced in ("none", "ieee") if reduced else not torch.backends.cuda.matmul.allow_tf32
-        )
-        self._precise = torch.full_like(self._all, not exact, dtype=torch.bool)
+        self._precise = torch.full_like(self._all, rounds_products(x.device), dtype=torch.bool)
 
-    def between(self, i: Tensor, j: Tensor, known: Tensor | None = None) -> Tensor:
-        return pair_distances(self.source, i, j, False, known)
+    def between(self, i: Tensor, j: Tensor) -> Tensor:
+        return pair_distances(self.source, i, j, False)
 
     def nearest(self, count: int) -> tuple[Tensor, Tensor]:
-        index, radius = super().nearest(count)
-        coarse = 2 * _rounding(self._x, torch.float32) * self._norms > _COARSE * radius
+        index, bound = super().nearest(count)
+        coarse = 2 * _rounding(self._x, torch.float32) * self._norms > _COARSE * bound
         again = (coarse & ~self._precise).nonzero().view(-1)
         self._precise |= coarse
-        self._search(again, index, radius)
-        return index, radius * self._unit
+        self._search(again, index, bound)
+        return index, bound * self._unit
 
-    def _tiles(self, rows: Tensor, cover: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+    def _tiles(self, rows: Tensor, radius: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         precise = self._precise[rows]
         for dtype, chosen in ((torch.float32, rows[~precise]), (torch.float64, rows[precise])):
             if not len(chosen):
                 continue
-            shift = 0 * self._norms if cover is None else cover / self._unit
+            shift = 0 * self._norms if radius is None else radius / self._unit
             own = self._norms - shift - _rounding(self._x, dtype) * (self._norms + shift.abs())
-            own, one = own.clamp_min(-math.sqrt(_FAR))[:, None], torch.ones_like(own)[:, None]
+            own, one = own.clamp_min(-math.sqrt(_INFINITY))[:, None], torch.ones_like(own)[:, None]
             left = torch.cat([-2 * self._x, own, one], 1).to(dtype)
             right = left.new_zeros(left.shape[1], self._width)
             right[:, : self.nodes] = torch.cat([self._x, one, own], 1).T
-            right[-1, self.nodes :] = _FAR
+            right[-1, self.nodes :] = _INFINITY
             parts = self._split(chosen)
             buffer = left.new_empty(len(parts[0]), self._width)
             for part in parts:
                 tile = torch.mm(left[part], right, out=buffer[: len(part)])
-                yield part, tile.scatter_(1, part[:, None], _FAR)
+                yield part, tile.scatter_(1, part[:, None], _INFINITY)
 
 
 def _rounding(x: Tensor, dtype: torch.dtype) -> float:
-    """A bound on the Gram formula's error, as a share of the two squared norms."""
+    """A bound on the Gram formula's error, relative to the two squared norms."""
     return (x.shape[1] + 6) * torch.finfo(dtype).eps

@@ -12,7 +12,7 @@ _TIE_BREAK = 1e-3  # the weight of paths of two edges
 
 def cliques(evidence: Tensor) -> Tensor:
     """Distinct sets of nodes, as rows of booleans. `evidence` of an edge runs from 0 to 1."""
-    found = [_densest((evidence - share).fill_diagonal_(0)) for share in _COMPLETENESS]
+    found = [_densest((evidence - level).fill_diagonal_(0)) for level in _COMPLETENESS]
     return torch.cat(found).unique(dim=0)
 
 

@@ -30,12 +30,12 @@ class Likelihood:
     Args:
         z: The mean squared differences between observed nodes, scaled so that a typical nearest
             neighbour is at 1. An exponential prior of that scale keeps the weights finite.
-        tilt: A reward for noise. If every pair is free, noise looks just like many light edges,
+        noise_reward: If every pair is free, noise looks just like many light edges,
             and this picks the sparsest of the fits that are equally likely.
     """
 
-    def __init__(self, z: Tensor, num_signals: int, hidden: int, tilt: float = 0.0) -> None:
-        self.tilt = tilt
+    def __init__(self, z: Tensor, num_signals: int, hidden: int, noise_reward: float = 0.0) -> None:
+        self.noise_reward = noise_reward
         self.z, self.num_signals, self.observed = z, num_signals, len(z)
         self.nodes = self.observed + hidden
         j, i = torch.tril_indices(self.nodes, self.nodes, -1, device=z.device)
@@ -70,7 +70,7 @@ class Likelihood:
         each = (
             2 * factor.diagonal().log().sum() + total.log() + (precision * self._covariance).sum()
         )
-        prior = theta[:-1].sum() - self.tilt * theta[-1].log1p()
+        prior = theta[:-1].sum() - self.noise_reward * theta[-1].log1p()
         deviance = (self.num_signals * each + prior).nan_to_num(torch.inf, torch.inf)
         return Fit(theta, float(deviance), green, precision)
 
@@ -81,7 +81,7 @@ class Likelihood:
         slope = self._across(response @ self._covariance @ response.T) - own + 1 / self.num_signals
         square = fit.precision @ fit.precision
         noise_slope = fit.precision.trace() - (square * self._covariance).sum()
-        noise_slope -= self.tilt / self.num_signals / (1 + fit.theta[-1])
+        noise_slope -= self.noise_reward / self.num_signals / (1 + fit.theta[-1])
         with_noise = torch.cat([-self._across(response @ response.T), square.trace().view(1)])
         diagonal = torch.cat([own.square(), with_noise[-1:]]).clamp_min(1e-200)
         slope = torch.cat([slope, noise_slope.view(1)])
@@ -95,8 +95,8 @@ class Likelihood:
         for step in range(max_iter + 1):
             model, free = self.quadratic(fit), fit.theta > 0
             if grow:
-                wish = (model.slope * model.diagonal.rsqrt()).masked_fill(free, 0.0)
-                best, chosen = wish.topk(min(len(wish), 2 * self.nodes), largest=False)
+                score = (model.slope * model.diagonal.rsqrt()).masked_fill(free, 0.0)
+                best, chosen = score.topk(min(len(score), 2 * self.nodes), largest=False)
                 free[chosen[best < 0]] = True
             direction = model.descend(fit.theta, free.nonzero().view(-1))
             gain = -float(direction @ model.slope)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .implicit import first_order
+from ..._core.autograd import first_order
 
 
 def shrink_columns(k: Tensor, threshold: Tensor) -> Tensor:

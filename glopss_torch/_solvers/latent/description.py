@@ -1,7 +1,7 @@
 """How long a network takes to describe, in units of deviance: −2 log of its prior probability.
 
-BIC gives every edge one price. A true clique is then always cheaper as a hidden node, and graphs
-with geometry are full of true cliques. So the price here is learned from the graph itself. An
+BIC gives every edge one penalty. A true clique is then always cheaper as a hidden node, and graphs
+with geometry are full of true cliques. So the penalty here is learned from the graph itself. An
 edge costs less if its ends share neighbours, and if its weight is like the others, to the extent
 that the rest of the graph bears this out.
 """
@@ -37,7 +37,7 @@ _NEWTON_STEPS = 5
 
 
 class Prior(NamedTuple):
-    """For each parameter: the price of its presence, and the log-normal law of its value."""
+    """For each parameter: the penalty of its presence, and the log-normal law of its value."""
 
     presence: Tensor
     mean: Tensor
@@ -46,11 +46,11 @@ class Prior(NamedTuple):
     def select(self, chosen: Tensor) -> "Prior":
         return Prior(*(part[chosen] for part in self))
 
-    def price(self, value: Tensor, variance: Tensor) -> Tensor:
+    def penalty(self, value: Tensor, variance: Tensor) -> Tensor:
         """Of parameters that are estimated as `value`, with that `variance`."""
         value = value.clamp_min(1e-30)
-        blur = variance / value.square()
-        return self.presence + _value_length(value.log() - self.mean, blur, self.variance)
+        log_variance = variance / value.square()
+        return self.presence + _value_length(value.log() - self.mean, log_variance, self.variance)
 
 
 def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float, Prior]:
@@ -68,14 +68,14 @@ def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float,
     mean[-1] = theta[-1].clamp_min(0.1).log()
     for group in range(1 + model.nodes - observed):
         members = owner == group
-        value, blur = theta[members & present], variance[members & present]
-        blur = blur / value.square()
+        value, log_variance = theta[members & present], variance[members & present]
+        log_variance = log_variance / value.square()
         spreads = theta.new_tensor([_TIE_SPREAD] if group else _SPREADS).square()[:, None]
-        trust = 1 / (spreads + blur)
-        means = (trust * value.log()).sum(1, keepdim=True) / trust.sum(1, keepdim=True).clamp_min(
-            1e-30
-        )
-        least, best = _value_length(value.log() - means, blur, spreads).sum(1).min(0)
+        precision = 1 / (spreads + log_variance)
+        means = (precision * value.log()).sum(1, keepdim=True) / precision.sum(
+            1, keepdim=True
+        ).clamp_min(1e-30)
+        least, best = _value_length(value.log() - means, log_variance, spreads).sum(1).min(0)
         mean[members], spread[members] = means[best], spreads[best]
         length += float(least)
         if group:
@@ -84,9 +84,9 @@ def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float,
     return length, Prior(presence, mean, spread)
 
 
-def _value_length(deviation: Tensor, blur: Tensor, variance: Tensor) -> Tensor:
-    """Laplace's approximation, for a logarithm that the data give to within variance `blur`."""
-    return (variance / blur).log1p() + deviation.square() / (variance + blur)
+def _value_length(deviation: Tensor, log_variance: Tensor, variance: Tensor) -> Tensor:
+    """Laplace's approximation, for a logarithm whose estimate has that variance."""
+    return (variance / log_variance).log1p() + deviation.square() / (variance + log_variance)
 
 
 def _describe_edges(model: Likelihood, theta: Tensor, direct: Tensor) -> tuple[float, Tensor]:

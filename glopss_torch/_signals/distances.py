@@ -10,10 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import NodeError
-from ._layout import pair_mask
-from ._signals import Signals
-from ._solvers.implicit import first_order
+from .._core.checks import NodeError
+from .._core.layout import pair_mask
+from .prepare import Signals
 
 _CANCELLED = 1e-6  # a Gram distance this far below the norms has lost too many digits
 _CHUNK = 2**17  # entries of the differences that are held at once: 1 MB, which stays in cache
@@ -63,18 +62,22 @@ def gap_distances(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor
     rows, columns = rows.nan_to_num(), columns.nan_to_num()
     common = in_rows @ in_columns.mT
     norms = rows.square() @ in_columns.mT + in_rows @ columns.square().mT
-    share = rows.shape[-1] / common.clamp_min(1)
-    return (norms - 2 * rows @ columns.mT) * share, norms * share, common
+    stretch = rows.shape[-1] / common.clamp_min(1)
+    return (norms - 2 * rows @ columns.mT) * stretch, norms * stretch, common
 
 
-def pair_distances(
-    x: Tensor, i: Tensor, j: Tensor, has_gaps: bool, known: Tensor | None = None
-) -> Tensor:
-    """The distances between rows `i` and `j` of `x`, with memory for the result alone.
+def pair_distances(x: Tensor, i: Tensor, j: Tensor, has_gaps: bool) -> Tensor:
+    """The distances between rows `i` and `j` of `x`, with memory for the result alone."""
+    return _PairDistances.apply(x, i, j, has_gaps)
 
-    If they are `known` already, this only connects them to `x` for the gradient.
-    """
-    return _PairDistances.apply(x, i, j, has_gaps, known)
+
+def pair_gradient(x: Tensor, i: Tensor, j: Tensor, grad: Tensor, has_gaps: bool) -> Tensor:
+    """The gradient in `x`, from that in the distances of the pairs."""
+    grad_x = torch.zeros_like(x)
+    for part, difference, stretch in _differences(x, i, j, has_gaps):
+        term = difference * (2 * grad[part] * stretch)[:, None]
+        grad_x.index_add_(0, i[part], term).index_add_(0, j[part], term, alpha=-1)
+    return grad_x
 
 
 def _differences(
@@ -92,40 +95,18 @@ def _differences(
 
 class _PairDistances(torch.autograd.Function):
     @staticmethod
-    def forward(x: Tensor, i: Tensor, j: Tensor, has_gaps: bool, known: Tensor | None) -> Tensor:
-        if known is not None:
-            return known.clone()
+    def forward(x: Tensor, i: Tensor, j: Tensor, has_gaps: bool) -> Tensor:
         z = x.new_empty(len(i))
-        for part, difference, share in _differences(x, i, j, has_gaps):
-            z[part] = difference.square_().sum(1) * share
+        for part, difference, stretch in _differences(x, i, j, has_gaps):
+            z[part] = difference.square_().sum(1) * stretch
         return z
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:3])
-        ctx.has_gaps, ctx.is_long = inputs[3], inputs[4] is not None
+        ctx.has_gaps = inputs[3]
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         x, i, j = ctx.saved_tensors
-        if ctx.is_long and not ctx.has_gaps:
-            return first_order(_laplacian_product, x, x, i, j, 2 * grad), None, None, None, None
-        grad_x = torch.zeros_like(x)
-        for part, difference, share in _differences(x, i, j, ctx.has_gaps):
-            pull = difference * (2 * grad[part] * share)[:, None]
-            grad_x.index_add_(0, i[part], pull).index_add_(0, j[part], pull, alpha=-1)
-        return grad_x, None, None, None, None
-
-
-def _laplacian_product(x: Tensor, i: Tensor, j: Tensor, weights: Tensor) -> Tensor:
-    """Σ_j weight_ij (x_i − x_j) for every i, several times faster than by differences."""
-    x, ends, weights = (
-        x - x[:: 1 + len(x) // 100].median(0).values,
-        torch.stack([torch.cat([i, j]), torch.cat([j, i])]),
-        weights.repeat(2),
-    )
-    matrix = torch.sparse_coo_tensor(
-        ends, weights, (len(x), len(x)), device=x.device, check_invariants=False
-    )
-    degrees = x.new_zeros(len(x)).scatter_add_(0, ends[0], weights)
-    return torch.sparse.addmm(degrees[:, None] * x, matrix, x, alpha=-1)
+        return pair_gradient(x, i, j, grad, ctx.has_gaps), None, None, None

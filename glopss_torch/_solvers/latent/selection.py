@@ -16,7 +16,7 @@ _ROUNDS = 20
 _REDRAWS = 2
 _CLEAR = 2.0  # standard errors at which a weight counts as present
 _FINALISTS = 2  # starts for a hidden node whose edges are then chosen in full
-_HOPELESS = 50.0  # choosing the edges rarely shortens a start's description by more
+_MAX_GAIN = 50.0  # choosing the edges rarely shortens a start's description by more
 _PATIENCE = 25.0  # one hidden node may pay only once another's clique is explained too
 
 
@@ -40,10 +40,10 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
     """Add hidden nodes one at a time: `num_hidden` of them, or as long as they pay."""
     model = Likelihood(z, num_signals, 0)
     tree = model.pack(_spanning_tree(z) / (z + 1 / num_signals), z.new_zeros(()))
-    tilted = Likelihood(
-        z, num_signals, 0, tilt=(num_signals * len(z)) ** 0.5 / 2
+    rewarding = Likelihood(
+        z, num_signals, 0, noise_reward=(num_signals * len(z)) ** 0.5 / 2
     )  # a standard error's worth
-    full = _fitted(tilted, tree, grow=True)
+    full = _fitted(rewarding, tree, grow=True)
     if not (full := full and _fitted(model, full.fit.theta)):
         raise ValueError("the signals' scales are too far apart for a likelihood; standardize them")
     best = latest = _settle(full, full)
@@ -54,10 +54,10 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
             (_fitted(model, theta, gain=_ROUGH_GAIN) for theta in _starts(full, latest, model)),
         )
         finalists = sorted(starts, key=_length)[:_FINALISTS]
-        hopeful = [
-            start for start in finalists if num_hidden or start.length < best.length + _HOPELESS
+        promising = [
+            start for start in finalists if num_hidden or start.length < best.length + _MAX_GAIN
         ]
-        trials = [_settle(full, start) for start in hopeful]
+        trials = [_settle(full, start) for start in promising]
         if not (trials := [trial for trial in trials if num_hidden or _supported(trial)]):
             break
         behind, latest = latest is not best, min(trials, key=_length)
@@ -144,7 +144,7 @@ def _prune(network: Network) -> Network:
         kept = torch.ones_like(free, dtype=torch.bool)
         for _ in range(len(free)):
             variance = covariance.diagonal()
-            worth = value * value.abs() / variance - prior.price(value, variance)
+            worth = value * value.abs() / variance - prior.penalty(value, variance)
             least, drop = worth.where(kept, torch.inf).min(0)
             if not least < 0:
                 break
@@ -167,8 +167,8 @@ def _prune(network: Network) -> Network:
 def _with_missing_edges(network: Network) -> Network | None:
     """With each absent parameter that the score test calls for. None if there is none."""
     model, theta, quadratic = network.model, network.fit.theta, network.quadratic
-    wish = (quadratic.slope * quadratic.diagonal.rsqrt()).masked_fill(theta > 0, 0.0)
-    absent = wish.topk(min(len(wish), 4 * model.nodes), largest=False).indices.sort().values
+    score = (quadratic.slope * quadratic.diagonal.rsqrt()).masked_fill(theta > 0, 0.0)
+    absent = score.topk(min(len(score), 4 * model.nodes), largest=False).indices.sort().values
     shared = quadratic.curvature(absent, network.free)
     own = (1 - ((shared @ quadratic.inverse(network.free)) * shared).sum(1)).clamp_min(1e-3)
     curvature = own * quadratic.diagonal[absent]
@@ -176,7 +176,7 @@ def _with_missing_edges(network: Network) -> Network | None:
         (-quadratic.slope[absent] / curvature).relu(),
         2 / model.num_signals / curvature,
     )
-    wanted = value.square() / variance > network.prior.select(absent).price(value, variance)
+    wanted = value.square() / variance > network.prior.select(absent).penalty(value, variance)
     wanted &= (theta[absent] == 0) & (value > 0)
     if not wanted.any():
         return None

@@ -1,0 +1,91 @@
+"""Batches: the caller's shape outside, one flat axis and a padding mask inside."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+_SMALL = 16  # nodes; below this, padding costs less than one more call
+
+
+class Layout(NamedTuple):
+    """How the caller's input was shaped. Inside, every batch is flat: `[graphs, nodes, ...]`."""
+
+    shape: tuple[int, ...]  # [..., nodes]
+    dtype: torch.dtype
+    mask: Tensor | None  # [graphs, nodes]
+
+    @property
+    def graphs(self) -> int:
+        return math.prod(self.shape[:-1])
+
+    @property
+    def nodes(self) -> int:
+        return self.shape[-1]
+
+    def restore(self, flat: Tensor) -> Tensor:
+        """Give a result the caller's batch shape and floating dtype."""
+        if flat.dtype != self.dtype and flat.is_floating_point():
+            flat = flat.to(self.dtype)
+        if len(self.shape) == 1:
+            return flat.squeeze(0)
+        return flat if len(self.shape) == 2 else flat.unflatten(0, self.shape[:-1])
+
+    def fields(self, converged: Tensor, iterations: Tensor, residual: Tensor) -> dict[str, Any]:
+        """The keyword arguments of `Graph`, from flat results."""
+        return {
+            "mask": None if self.mask is None else self.restore(self.mask),
+            "converged": self.restore(converged),
+            "iterations": self.restore(iterations),
+            "residual": self.restore(residual),
+        }
+
+    def locate(self, graph: int) -> tuple[int, ...]:
+        """The caller's index of a graph of the flat batch."""
+        index: tuple[int, ...] = ()
+        for size in reversed(self.shape[:-1]):
+            graph, last = divmod(graph, size)
+            index = (last, *index)
+        return index
+
+
+def node_counts(like: Tensor, mask: Tensor | None) -> Tensor:
+    """The unmasked nodes of each graph, `[graphs, 1, 1]`, for `like` of `[graphs, nodes, ...]`."""
+    if mask is None:
+        return like.new_full((len(like), 1, 1), like.shape[1])
+    return mask.sum(-1).to(like.dtype).view(-1, 1, 1)
+
+
+def pair_mask(like: Tensor, mask: Tensor | None) -> Tensor:
+    """True where an edge may stand, `[graphs, nodes, nodes]`: off the diagonal and the padding."""
+    graphs, nodes = like.shape[:2]
+    pairs = (
+        torch.eye(nodes, dtype=torch.bool, device=like.device).logical_not_().expand(graphs, -1, -1)
+    )
+    return pairs if mask is None else pairs & mask[:, None, :] & mask[:, :, None]
+
+
+def size_groups(sizes: Sequence[int], ratio: float = 2**0.5) -> list[list[int]]:
+    """The graphs, in groups worth padding to one size: the largest is `ratio` times the least."""
+    groups: list[list[int]] = []
+    for graph in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
+        if not groups or sizes[groups[-1][0]] > max(_SMALL, ratio * sizes[graph]):
+            groups.append([])
+        groups[-1].append(graph)
+    return [sorted(group) for group in groups]
+
+
+def padded_rows(
+    starts: Sequence[int], graphs: Sequence[int], device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    """The rows of some `graphs` of a ragged batch as `[graphs, nodes]`, and a mask if one is due.
+
+    Graph g has the rows from `starts[g]` to `starts[g + 1]`. Padding repeats a graph's first row.
+    """
+    sizes = [starts[graph + 1] - starts[graph] for graph in graphs]
+    first, size = torch.tensor([[starts[graph] for graph in graphs], sizes], device=device)
+    place = torch.arange(max(sizes), device=device)
+    mask = place < size[:, None]
+    return first[:, None] + place * mask, None if min(sizes) == max(sizes) else mask

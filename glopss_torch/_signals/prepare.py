@@ -1,0 +1,131 @@
+"""From the caller's `x` to checked, flat signals or distances."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.checks import NodeError, as_mask, as_tensor
+from .._core.layout import Layout, node_counts, pair_mask
+from .._core.precision import double, widest
+
+_LARGEST = 1e60  # the solvers square squared distances, and that must stay finite in float64
+_ASYMMETRY = 1e-4  # relative; float32 distances from a matrix product are no more symmetric
+_STRIP = 256  # rows compared with their columns at once; a whole transpose would miss the cache
+
+
+class Signals(NamedTuple):
+    x: Tensor  # [graphs, nodes, signals], in float32 or float64; zero on padding, NaN in gaps
+    layout: Layout
+    has_gaps: bool
+
+    def double(self) -> "Signals":
+        x, mask = double(self.x), self.layout.mask
+        layout = self.layout._replace(mask=None if mask is None else mask.to(x.device))
+        return Signals(x, layout, self.has_gaps)
+
+
+def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals:
+    x = as_tensor("x", x)
+    if x.ndim < 2 or x.shape[-1] == 0:
+        raise ValueError(
+            f"x has shape {tuple(x.shape)}; pass [..., nodes, signals] with at least one signal"
+        )
+    x, layout = _flat(x, mask)
+    if layout.mask is not None:
+        x = x.where(layout.mask[..., None], 0.0)
+    if x.numel() == 0:
+        return Signals(x, layout, False)
+    has_gaps = _check_signals(x.detach(), layout, standardize, nan_policy)
+    return Signals(_standardize(x) if standardize else x, layout, has_gaps)
+
+
+def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
+    """Squared distances in the place of signals, exactly symmetric and zero on padding."""
+    z = as_tensor(name, z)
+    if z.ndim < 2 or z.shape[-1] != z.shape[-2]:
+        raise ValueError(f"{name} has shape {tuple(z.shape)}; pass [..., nodes, nodes]")
+    z, layout = _flat(z, mask)
+    if layout.mask is not None:
+        z = z.where(pair_mask(z, layout.mask), 0.0)
+    if z.numel() and not _check_distances(name, z.detach(), layout):
+        z = (z / 2 + z.mT / 2).where(pair_mask(z, None), 0.0)
+    return Signals(z, layout, False)
+
+
+def common_observations(signals: Signals) -> Tensor:
+    """How many observations a pair of nodes has in common, on average, `[graphs, 1, 1]`."""
+    x, layout, has_gaps = signals
+    if not has_gaps:
+        return x.new_full((len(x), 1, 1), x.shape[-1])
+    nodes = node_counts(x, layout.mask)
+    seen = nodes - x.isnan().sum(1, keepdim=True)
+    return (
+        (seen * (seen - 1)).sum(-1, keepdim=True) / (nodes * (nodes - 1)).clamp_min(1)
+    ).clamp_min(1)
+
+
+def _flat(x: Tensor, mask: Any) -> tuple[Tensor, Layout]:
+    mask = as_mask(mask, x.shape[:-1], x.device)
+    layout = Layout(tuple(x.shape[:-1]), x.dtype, None)
+    x = x.reshape(layout.graphs, *x.shape[-2:])
+    x = x if x.dtype in (torch.float32, torch.float64) else x.float()
+    return x, layout if mask is None else layout._replace(mask=mask.reshape(x.shape[:2]))
+
+
+def _standardize(x: Tensor) -> Tensor:
+    x, seen = x.to(widest(x.device)), ~x.isnan()
+    count = seen.sum(-1, keepdim=True)
+    x = x.where(seen, 0.0)
+    centred = (x - x.sum(-1, keepdim=True) / count) * seen
+    variance = centred.square().sum(-1, keepdim=True) / count
+    return (centred * variance.where(variance > 0, 1.0).rsqrt()).where(seen, torch.nan)
+
+
+def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str) -> bool:
+    """Raise for a faulty node, and say whether there are gaps."""
+
+    def refuse(faulty: Tensor, problem: str) -> None:
+        if (faulty := faulty if layout.mask is None else faulty & layout.mask).any():
+            graph, node = faulty.nonzero()[0].tolist()
+            raise NodeError(problem, [node], layout.locate(graph))
+
+    largest = x.abs().amax().item()
+    has_gaps = not largest <= _LARGEST
+    if has_gaps:
+        refuse(x.isinf().any(-1), "node {} has an infinite value; remove or replace it")
+        if nan_policy == "raise":
+            refuse(x.isnan().any(-1), "node {} has a NaN; fill it, or pass nan_policy='omit'")
+        refuse(x.isnan().all(-1), "node {} has no observation; drop or mask it")
+        too_large = (x.abs() > _LARGEST).any(-1)
+        refuse(too_large, f"node {{}} has a value above {_LARGEST:g}; rescale the signals")
+    elif 0 < largest < 1 / _LARGEST:
+        raise ValueError(f"every value of x is below {1 / _LARGEST:g}; rescale the signals")
+    if standardize:
+        refuse(
+            x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1),
+            "node {} is constant, so it cannot be standardized; drop it, or do not standardize",
+        )
+    return has_gaps
+
+
+def _check_distances(name: str, z: Tensor, layout: Layout) -> bool:
+    """Raise for a faulty entry, and say whether `z` can be used as it is."""
+    least, most = torch.stack(z.aminmax()).tolist()
+    strips = (
+        (z[:, i:, i : i + _STRIP], z[:, i : i + _STRIP, i:]) for i in range(0, z.shape[1], _STRIP)
+    )
+    if least >= 0 and most < torch.inf and all(torch.equal(a, b.mT) for a, b in strips):
+        return True
+    z = z.where(pair_mask(z, None), 0.0)
+    tolerance = _ASYMMETRY * (z + z.mT + z.mean((1, 2), keepdim=True)).abs()
+    for faulty, remedy in (
+        (~z.isfinite(), "distances must be finite"),
+        (z < 0, "pass squared distances, clamped at zero"),
+        ((z - z.mT).abs() > tolerance, f"{name} must be symmetric, so pass (z + z.mT) / 2"),
+    ):
+        if faulty.any():
+            graph, i, j = faulty.nonzero()[0].tolist()
+            place = [*layout.locate(graph), i, j]
+            raise ValueError(f"{name}{place} is {float(z[graph, i, j]):g}; {remedy}")
+    return False

@@ -1,0 +1,1 @@
+"""Newton's method in tensor operations, for any device."""

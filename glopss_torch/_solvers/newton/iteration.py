@@ -1,0 +1,169 @@
+"""Semismooth Newton on the dual of the reduced problem, for dense and for sparse pairs.
+
+    primal   minimise  costᵀw − Σ log(Bw) + ‖w‖²,   w ≥ 0
+    dual     minimise  Σ_pairs [slack]₊² / 2 − barrier · Σ log λ,   slack = Bᵀλ − cost
+
+With a barrier of 2 they are the same problem: w = [slack]₊ / 2, optimal when λ · Bw = 1.
+A step never waits for the device. The loop looks at the residuals after every few.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .pairs import Pairs
+
+BARRIER = 2.0
+START_NEIGHBOURS = 3  # the first guess assumes this many: half the default degree, on each side
+STIFF = 30.0  # above this cost to a nearest neighbour, plain Newton may crawl
+PLAIN_STEPS = 25  # an ordinary graph takes 4 to 9
+SINGULAR = 1e-13  # least curvature that keeps a bipartite graph's Hessian definite in float64
+DRIFT = 1e-13  # how far the carried slack may be from λ_i + λ_j − cost, relative to λ_i + λ_j
+ACCURATE = 1e-6  # of a linear solve while the barrier is being lowered
+FLOAT32_TOL = 2e-6  # float32 cannot resolve a smaller residual
+
+_TRIALS = 2  # step lengths in one step; if neither will do, the next step starts from a shorter
+
+
+class Outcome(NamedTuple):
+    weights: Tensor  # on pairs
+    dual: Tensor  # λ, [graphs, nodes, 1]
+    residual: Tensor  # max |λ · degree − 1|, [graphs]
+    iterations: Tensor  # [graphs]
+
+    def updated(self, graphs: Tensor, part: "Outcome") -> "Outcome":
+        return Outcome(*(a.index_copy(0, graphs, b) for a, b in zip(self, part, strict=True)))
+
+
+class _State(NamedTuple):
+    dual: Tensor
+    slack: Tensor  # carried along, since λ_i + λ_j − cost cancels when the cost is large
+    degrees: Tensor  # of [slack]₊
+    barrier: Tensor
+    length: Tensor  # the first step length to try
+
+
+def newton(
+    pairs: Pairs, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None = None
+) -> Outcome:
+    """Solve every graph to `tol`. A pair that cannot be an edge has an infinite cost.
+
+    Plain steps settle nearly every graph. In float64 the rest start again, from a larger barrier
+    that is lowered as they go. In float32 they are left for the caller to solve in float64.
+    """
+    barrier = cost.new_full((len(cost), 1, 1), BARRIER)
+    dual = first_guess(pairs, cost, barrier) if start is None else start
+    stiff = (dual > STIFF / 2).sum((1, 2)) > dual.shape[1] / 2
+    outcome = _iterate(pairs, cost, dual, barrier, tol, min(max_iter, PLAIN_STEPS), stiff)
+    if cost.dtype != torch.float64:
+        return outcome
+    unsolved = ~(outcome.residual <= tol) & (outcome.iterations < max_iter)
+    if not len(hard := unsolved.nonzero().view(-1)):
+        return outcome
+    cost, spent = cost[hard], outcome.iterations[hard]
+    barrier = BARRIER * (pairs.smallest(cost).amax(1, keepdim=True) / STIFF).square().clamp_min(1)
+    dual = first_guess(pairs, cost, barrier)
+    again = _iterate(pairs, cost, dual, barrier, tol, max_iter - int(spent.max()), None)
+    return outcome.updated(hard, again._replace(iterations=again.iterations + spent))
+
+
+def first_guess(pairs: Pairs, cost: Tensor, barrier: Tensor) -> Tensor:
+    """Solve each node against its nearest neighbours, then again against their first answers."""
+    alone = positive_root(pairs.smallest(cost) / 2, barrier / START_NEIGHBOURS / 2)
+    gap = alone + pairs.smallest(cost - pairs.spread(alone))
+    return positive_root(gap, barrier / START_NEIGHBOURS)
+
+
+def positive_root(gap: Tensor, product: Tensor) -> Tensor:
+    """Of λ (λ − gap) = product, without cancellation."""
+    larger = (gap.abs() + (gap.square() + 4 * product).sqrt()) / 2
+    return torch.where(gap > 0, larger, product / larger)
+
+
+def _iterate(
+    pairs: Pairs,
+    cost: Tensor,
+    dual: Tensor,
+    barrier: Tensor,
+    tol: float,
+    max_iter: int,
+    skipped: Tensor | None,
+) -> Outcome:
+    """Step until each graph is done. With no graph `skipped`, the barrier is lowered too."""
+    slack = pairs.spread(dual).sub_(cost)
+    state = _State(dual, slack, pairs.degrees(slack.relu()), barrier, torch.ones_like(barrier))
+    running = torch.arange(len(cost), device=cost.device)
+    outcome, steps, lowering = None, torch.zeros_like(running), skipped is None
+    wanted = steps == 0 if skipped is None else ~skipped
+    for count in range(max_iter + 1):
+        residual = _residual(state.dual, state.degrees, BARRIER).view(-1)
+        wanted = wanted & (residual > tol)
+        if count == max_iter or (count and count % pairs.look_every == 0):
+            reached = Outcome(state.slack.relu() / BARRIER, state.dual, residual, steps)
+            outcome = reached if outcome is None else outcome.updated(running, reached)
+            if count == max_iter or not len(keep := wanted.nonzero().view(-1)):
+                break
+            state = _State(*(part[keep] for part in state))
+            running, cost, steps, wanted = running[keep], cost[keep], steps[keep], wanted[keep]
+        if lowering:
+            state = _lower_barrier(pairs, cost, state, tol)
+        state, steps = _step(pairs, state, wanted.view(-1, 1, 1), tol, lowering), steps + wanted
+    assert outcome is not None
+    return outcome
+
+
+def _residual(dual: Tensor, degrees: Tensor, barrier: Tensor | float) -> Tensor:
+    return (dual * degrees / barrier - 1).abs_().amax(1, keepdim=True)
+
+
+def _lower_barrier(pairs: Pairs, cost: Tensor, state: _State, tol: float) -> _State:
+    """Divide the barrier by ten where the point is near enough to its optimum.
+
+    Once the Hessian is singular to rounding, steps no longer move λ along its null space. So λ
+    is settled fully before that, and then stays right. As λ falls, the slack sheds the rounding
+    that it gathered while λ was large.
+    """
+    dual, slack, degrees, barrier, length = state
+    curvature = (barrier / dual.square()).amin(1, keepdim=True)
+    near = torch.where(curvature > 1e3 * SINGULAR, 0.3, max(tol / 10, 1e-13))
+    barrier = torch.where(_residual(dual, degrees, barrier) < near, barrier / 10, barrier)
+    total = pairs.spread(dual)
+    slack = slack.clamp(total * (1 - DRIFT) - cost, total * (1 + DRIFT) - cost)
+    return _State(dual, slack, pairs.degrees(slack.relu()), barrier.clamp_min(BARRIER), length)
+
+
+def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: bool) -> _State:
+    """One Newton step of the `wanted` graphs.
+
+    It stands if it halves a small residual, or if it does not overshoot by a test on the slope: a
+    difference of objective values would drown in rounding near the optimum.
+    """
+    dual, slack, degrees, barrier, length = state
+    goal, residual = barrier / dual, _residual(dual, degrees, barrier)
+    descent = (goal - degrees).where(wanted, 0.0)
+    # Newton's model would double the λ of a node with no edge. An outlier would then overshoot
+    # so far as to hold up the whole graph, so its step goes no farther than its first edge.
+    gap = pairs.smallest(-slack)
+    reach = torch.where((gap < 0) | (dual < STIFF), dual, dual.minimum(gap + goal))
+    # An inexact solve is enough far from the optimum, and keeps the convergence superlinear.
+    rtol = ACCURATE if accurate else residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
+    step = pairs.solve(slack.relu(), (goal / reach).clamp_min(SINGULAR), descent, rtol)
+    step = step.where(wanted, 0.0)
+    step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
+    change, slope = pairs.spread(step), (descent * step).sum(1, keepdim=True)
+    for _ in range(_TRIALS):
+        moved, sums = dual + length * step, pairs.degrees(slack.addcmul(length, change).relu_())
+        remaining = ((barrier / moved - sums) * step).sum(1, keepdim=True)
+        halved = (_residual(moved, sums, barrier) < residual / 2) & (residual < 1)
+        overshot = (remaining < -slope / 2) & ~halved
+        length = torch.where(
+            overshot, length * (slope / (slope - remaining)).clamp(0.2, 0.5), length
+        )
+    return _State(
+        torch.where(overshot, dual, moved),
+        slack.addcmul(length * ~overshot, change),
+        torch.where(overshot, degrees, sums),
+        barrier,
+        length.where(overshot, 1.0),
+    )

@@ -1,0 +1,1 @@
+"""The exact optimum of a large graph, from a short list of candidate pairs."""
