@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 if TYPE_CHECKING:
     import networkx
@@ -26,8 +27,21 @@ class EdgeList(NamedTuple):
     directed: tuple[Tensor, Tensor] | None = None  # `both_directions`, if the solver has it
 
     def both_directions(self) -> tuple[Tensor, Tensor]:
-        index, place = self.directed or both_directions(*self[:2], math.prod(self.shape))
+        index, place = self.directed or both_directions(
+            self.source, self.target, math.prod(self.shape)
+        )
         return index, self.weight.index_select(0, place)
+
+    def dense(self) -> Tensor:
+        if (nodes := self.shape[-1]) > _MAX_DENSE_NODES:
+            raise MemoryError(
+                f"the adjacency of {nodes:,} nodes is too large, as the limit is "
+                f"{_MAX_DENSE_NODES:,}; use edge_index and edge_weight"
+            )
+        entries = self.source * nodes + self.target % max(nodes, 1)
+        upper = self.weight.new_zeros(*self.shape, nodes)
+        upper = upper.flatten().scatter_add(0, entries, self.weight).view_as(upper)
+        return upper + upper.mT
 
 
 def both_directions(source: Tensor, target: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
@@ -64,17 +78,23 @@ class Graph:
         iterations: Tensor | None = None,
         residual: Tensor | None = None,
     ) -> None:
-        if isinstance(adjacency, EdgeList):
-            like, shape = adjacency.weight, adjacency.shape
-        else:
-            like, shape = adjacency, tuple(adjacency.shape[:-1])
-        self._weights, self._shape = adjacency, shape
-        self.mask = mask
-        self.residual = like.new_zeros(shape[:-1]) if residual is None else residual
+        self._weights, self.mask = adjacency, mask
+        like = adjacency.weight if isinstance(adjacency, EdgeList) else adjacency
+        self.residual = like.new_zeros(self._shape[:-1]) if residual is None else residual
         self.converged = torch.ones_like(self.residual).bool() if converged is None else converged
         self.iterations = (
             torch.zeros_like(self.residual).long() if iterations is None else iterations
         )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _register_as_pytree(cls)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """`[..., nodes]`."""
+        weights = self._weights
+        return weights.shape if isinstance(weights, EdgeList) else tuple(weights.shape[:-1])
 
     @property
     def num_nodes(self) -> int:
@@ -86,16 +106,7 @@ class Graph:
         """The dense weights, `[..., nodes, nodes]`. A sparse result builds them on each request."""
         if isinstance(self._weights, Tensor):
             return self._weights
-        source, target, weight, shape, _ = self._weights
-        nodes = shape[-1]
-        if nodes > _MAX_DENSE_NODES:
-            raise MemoryError(
-                f"the adjacency of {nodes:,} nodes is too large, as the limit is "
-                f"{_MAX_DENSE_NODES:,}; use edge_index and edge_weight"
-            )
-        upper = weight.new_zeros(math.prod(shape), nodes)
-        upper = upper.index_put((source, target % max(nodes, 1)), weight).view(*shape, nodes)
-        return upper + upper.mT
+        return self._weights.dense()
 
     @property
     def edge_index(self) -> Tensor:
@@ -196,3 +207,43 @@ class Graph:
             f"{type(self).__name__}({batch}nodes={self.num_nodes}, "
             f"edges={self.edge_index.shape[1] // 2}, converged={bool(self.converged.all())})"
         )
+
+
+def _register_as_pytree(kind: type[Graph]) -> None:
+    """So that DDP, `vmap` and `torch.export` find the tensors in a graph."""
+
+    def flatten(graph: Graph) -> tuple[list[Any], tuple[tuple[str, ...], ...]]:
+        parts = {name: value for name, value in vars(graph).items() if name != "_shape"}
+        if isinstance(edges := parts["_weights"], EdgeList):  # its shape goes as an empty tensor
+            shape = (
+                edges.weight.new_empty(*edges.shape, 0) if torch.is_tensor(edges.weight) else None
+            )
+            parts["_weights"] = [*edges[:3], shape, *(edges.directed or ())]
+        present = tuple(name for name, value in parts.items() if value is not None)
+        return [parts[name] for name in present], (present, tuple(parts))
+
+    def unflatten(values: Any, names: tuple[tuple[str, ...], ...]) -> Graph:
+        graph = kind.__new__(kind)
+        vars(graph).update(dict.fromkeys(names[1]), **dict(zip(names[0], values, strict=True)))
+        if isinstance(parts := vars(graph)["_weights"], list):
+            source, target, weight, empty, *directed = parts
+            shape = tuple(getattr(empty, "shape", ()))[:-1]
+            graph._weights = EdgeList(source, target, weight, shape, tuple(directed) or None)
+        return graph
+
+    def with_keys(graph: Graph) -> tuple[list[Any], Any]:
+        values, names = flatten(graph)
+        return list(zip(map(_pytree.GetAttrKey, names[0]), values, strict=True)), names
+
+    _pytree.register_pytree_node(
+        kind,
+        flatten,
+        unflatten,
+        serialized_type_name=f"{kind.__module__}.{kind.__qualname__}",
+        to_dumpable_context=list,
+        from_dumpable_context=lambda names: tuple(map(tuple, names)),
+        flatten_with_keys_fn=with_keys,
+    )
+
+
+_register_as_pytree(Graph)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ._core.checks import check_fits, check_positive
 from ._core.guard import guarded
 from ._core.layout import Layout, node_counts, pair_mask
+from ._core.operators import under_vmap
 from ._core.precision import widest
 from ._graph import EdgeList, Graph
 from ._signals.prepare import prepare_distances
@@ -16,7 +17,8 @@ from ._solvers.admm import ADMMOptions
 from ._solvers.admm.run import ADMMOutcome
 from ._solvers.admm.solve import BYTES_PER_PAIR, solve_by_admm
 from ._solvers.admm.step import ADMMState
-from ._solvers.exact import Edges, Method, optimum
+from ._solvers.exact import Method, optimum
+from ._solvers.problem import Edges, Inputs
 
 _LARGEST_COST = 1e140  # the square of a cost must stay finite
 _LEAST_LOG_SCALE = -600.0  # and the scale above zero
@@ -116,7 +118,8 @@ def solve(
         alpha, beta, gamma: Positive numbers, or tensors that broadcast to the batch shape.
         regularizer: h is the nuclear norm (`"low_rank"`) or the sum of the column norms
             (`"column_sparse"`). Both give the same graph.
-        solver: `"auto"`, `"newton"`, `"sparse"`, `"admm"` or `"grass"`.
+        solver: `"compiled"` (a CPU kernel), `"newton"` or `"sparse"` (the same method in tensor
+            operations), or the paper's `"admm"` or `"grass"`. `"auto"` picks by device and size.
         tol: The residual to reach. The default is 1e-8 in float64, and 1e-5 otherwise.
         max_iter: The default is 1,000 Newton steps, or 20,000 of the paper's iterations.
         admm: The options of `"admm"` and `"grass"`.
@@ -149,7 +152,7 @@ def _solve(z: Any, mask: Any, given: Penalties, method: Method, record: bool) ->
         return Solution(z, penalties, layout, outcome, **fields)
     log_scale, gain = reduced(penalties, z)
     settings = method.settings(layout.dtype, precomputed=True)
-    found = optimum(z, layout.mask, None, log_scale, settings)
+    found = optimum(Inputs(z, layout.mask, log_factor=log_scale), settings)
     return Solution(z, penalties, layout, None, **graph_fields(found, gain, layout, settings.tol))
 
 
@@ -164,15 +167,16 @@ def reduced(penalties: Penalties, like: Tensor) -> tuple[Tensor, Scalar]:
 
 def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict[str, Any]:
     """The arguments of `Graph`."""
-    (source, target), weight = found.pairs, found.weight
+    (source, target), weight = found.pairs.unbind(), found.weight
     if isinstance(gain, Tensor):
         weight = weight * (gain.flatten()[found.owner[source]] if gain.ndim else gain)
     elif gain != 1:
         weight = weight * gain
     directed = found.edge_index, found.place
-    edges = EdgeList(source, target, weight.to(layout.dtype), layout.shape, directed)
-    fields = layout.fields(found.residual <= tol, found.iterations, found.residual)
-    return {"adjacency": edges} | fields
+    edges = EdgeList(source, target, weight.to(dtype=layout.dtype), layout.shape, directed)
+    fields = layout.fields(found.residual.le(tol), found.iterations, found.residual)
+    # Under `vmap` the number of edges must not depend on the values.
+    return {"adjacency": edges.dense() if under_vmap() else edges} | fields
 
 
 def iterate(

@@ -6,7 +6,6 @@ from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
 from ._core.checks import NodeError, as_tensor, check_choice
-from ._core.guard import guarded
 from ._estimators.base import Estimator, padded_edges
 
 __all__ = ["GraphLayer", "LearnGraph"]
@@ -36,7 +35,7 @@ class GraphLayer(nn.Module):
 
     def forward(self, x: Tensor, batch: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`x` is `[nodes, features]`. `batch` gives each node's graph, in any order."""
-        return guarded(self._edges, x, batch)
+        return self._edges(x, batch)
 
     def reset_parameters(self) -> None:
         self.estimator.reset_parameters()  # type: ignore[operator]
@@ -53,7 +52,7 @@ class GraphLayer(nn.Module):
                 f"batch is {batch.dtype} of shape {tuple(batch.shape)}; "
                 f"pass a whole number for each of the {len(x)} nodes"
             )
-        if batch is None or not len(x):
+        if batch is None or x.shape[0] == 0:
             index, weight = self.estimator(x).edges()
             return index, self._rescaled(weight, torch.zeros_like(index[0]), 1)
 
@@ -67,7 +66,7 @@ class GraphLayer(nn.Module):
         if self.rescale is None:
             return index, weight
         owner = torch.searchsorted(batch.sort().values, batch.contiguous())  # a number below len(x)
-        return index, self._rescaled(weight, owner[index[0]], len(x))
+        return index, self._rescaled(weight, owner[index[0]], x.shape[0])
 
     def _rescaled(self, weight: Tensor, owner: Tensor, graphs: int) -> Tensor:
         if self.rescale is None:

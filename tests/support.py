@@ -22,6 +22,7 @@ atexit.register(lambda: print("open:", torch.distributed.is_initialized(), file=
 """
 
 EXACT = {
+    "compiled": partial(GLOPSS, solver="compiled"),
     "newton": partial(GLOPSS, solver="newton"),
     "sparse": partial(GLOPSS, solver="sparse"),
     "admm": partial(GLOPSS, solver="admm", regularizer="column_sparse", max_iter=2000),

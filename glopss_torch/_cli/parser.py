@@ -52,7 +52,11 @@ def _add_estimator_options(parser: ArgumentParser) -> None:
     add("--degree", type=float, metavar="K", help="mean neighbours (glopss, unrolled); default: 6")
     for name in ("alpha", "beta", "gamma"):
         add(f"--{name}", type=float, metavar="X", help="in place of --degree (glopss); default: 1")
-    add("--solver", choices=("auto", "newton", "sparse", "admm", "grass"), help="(glopss)")
+    add(
+        "--solver",
+        choices=("auto", "compiled", "newton", "sparse", "admm", "grass"),
+        help="(glopss)",
+    )
     add("--tol", type=float, metavar="X", help="the residual to reach (glopss, latent)")
     add("--max-iter", type=int, metavar="N", help="(glopss, latent)")
     add("--num-hidden", type=int, metavar="N", help="(latent); default: as the data support")

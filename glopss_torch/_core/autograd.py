@@ -12,9 +12,9 @@ NO_SECOND_DERIVATIVE = (
 )
 
 
-def wants_gradient(value: Any) -> bool:
+def wants_gradient(value: Tensor | None) -> bool:
     """Whether reverse- or forward-mode differentiation is following `value`."""
-    if not isinstance(value, Tensor):
+    if value is None:
         return False
     reverse = value.requires_grad and torch.is_grad_enabled()
     return reverse or forward_ad.unpack_dual(value).tangent is not None

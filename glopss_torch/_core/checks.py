@@ -60,11 +60,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
             )
         # A copy, since torch takes neither read-only nor reversed arrays.
         value = torch.as_tensor(value.copy() if hasattr(value, "copy") else value, device="cpu")
-    if value.is_complex():
+    if value.dtype.is_complex:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts side by side")
     if value.layout != torch.strided:
         raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
-    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    return value if value.dtype.is_floating_point else value.to(torch.get_default_dtype())
 
 
 def as_mask(mask: Any, shape: Sequence[int], device: torch.device) -> Tensor | None:

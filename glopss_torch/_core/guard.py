@@ -1,7 +1,7 @@
 """Keep autocast, `torch.compile` and autograd out of code whose loops depend on the data."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -14,11 +14,13 @@ def guarded(function: Callable[..., Result], like: Any, *args: Any) -> Result:
     if torch.compiler.is_compiling():
         # Not a decorator, which would import the compiler along with this package.
         return torch.compiler.disable(guarded)(function, like, *args)
-    device = like.device.type if isinstance(like, torch.Tensor) else "cpu"
-    if not torch.is_autocast_enabled(device):
+    with full_precision(like.device if isinstance(like, torch.Tensor) else torch.device("cpu")):
         return function(like, *args)
-    with torch.autocast(device, enabled=False):
-        return function(like, *args)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if on else nullcontext()
 
 
 def untracked() -> AbstractContextManager[Any]:

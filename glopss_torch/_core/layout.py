@@ -19,7 +19,7 @@ class Layout(NamedTuple):
 
     @property
     def graphs(self) -> int:
-        return math.prod(self.shape[:-1])
+        return math.prod(list(self.shape[:-1]))
 
     @property
     def nodes(self) -> int:
@@ -28,7 +28,10 @@ class Layout(NamedTuple):
     def restore(self, flat: Tensor) -> Tensor:
         """Give a result the caller's batch shape and floating dtype."""
         if flat.dtype != self.dtype and flat.is_floating_point():
-            flat = flat.to(self.dtype)
+            flat = flat.to(dtype=self.dtype)
+        return self.unflatten(flat)
+
+    def unflatten(self, flat: Tensor) -> Tensor:
         if len(self.shape) == 1:
             return flat.squeeze(0)
         return flat if len(self.shape) == 2 else flat.unflatten(0, self.shape[:-1])
@@ -36,9 +39,9 @@ class Layout(NamedTuple):
     def fields(self, converged: Tensor, iterations: Tensor, residual: Tensor) -> dict[str, Any]:
         """The keyword arguments of `Graph`, from flat results."""
         return {
-            "mask": None if self.mask is None else self.restore(self.mask),
-            "converged": self.restore(converged),
-            "iterations": self.restore(iterations),
+            "mask": None if self.mask is None else self.unflatten(self.mask),
+            "converged": self.unflatten(converged),
+            "iterations": self.unflatten(iterations),
             "residual": self.restore(residual),
         }
 

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from .._core.checks import check_fits, check_positive
 from .._core.precision import widest
 from .._graph import Graph
-from .._signals.distances import squared_distances
+from .._signals.distances import distinct_distances, squared_distances
 from .._signals.prepare import Signals
 from .._solve import Penalties, graph_fields, iterate, reduced
 from .._solvers.admm import ADMMOptions
 from .._solvers.admm.solve import BYTES_PER_PAIR
-from .._solvers.exact import Edges, Method, optimum
+from .._solvers.exact import Method, optimum
+from .._solvers.problem import Edges, Inputs
 from .base import Estimator, positive
 
 _LOG_LIMIT = math.log(1e4)  # how far training can move a penalty or the density, as a factor
@@ -70,6 +71,13 @@ class GLOPSS(Estimator):
         self.log_penalties = nn.Parameter(torch.zeros(3)) if learnable and self._raw else None
         self.log_density = nn.Parameter(torch.zeros(())) if learnable and not self._raw else None
 
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Graph:
+        if self._method.iterative:
+            return super().forward(x, mask)
+        return Graph(
+            **self._solve(self._prepare(x, mask), None)[1]
+        )  # by an operator that tracers can follow
+
     def reset_parameters(self) -> None:
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
@@ -79,42 +87,34 @@ class GLOPSS(Estimator):
         return self._given | method | self._input_options()
 
     def _estimate(self, signals: Signals) -> Graph:
-        x, layout, _ = signals
-        if self._method.iterative and layout.nodes > 1 and len(x):
+        layout = signals.layout
+        if self._method.iterative and layout.nodes > 1 and layout.graphs:
             return self._iterate(signals)
-        return Graph(**self._fields(signals, None))
+        return Graph(**self._solve(signals, None)[1])
 
     def _edges(self, x: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
         hooked = self._forward_hooks or self._forward_pre_hooks
         if self._method.iterative or hooked or type(self).forward is not GLOPSS.forward:
             return super()._edges(x, batch)
-        return self._fields(self._prepare(x, None), batch)["adjacency"].both_directions()
+        return self._solve(self._prepare(x, None), batch)[1]["adjacency"].both_directions()
 
-    def _fields(self, signals: Signals, batch: Tensor | None) -> dict[str, Any]:
-        x = signals.x
-        log_factor, gain = reduced(self._penalties(x), x) if self._raw else (None, 1.0)
-        found = self._optimum(signals, batch, log_factor)
-        return graph_fields(
-            found, gain, signals.layout, self._method.settings(signals.layout.dtype).tol
-        )
-
-    def _optimum(self, signals: Signals, batch: Tensor | None, log_factor: Tensor | None) -> Edges:
+    def _solve(self, signals: Signals, batch: Tensor | None) -> tuple[Edges, dict[str, Any]]:
+        """The optimum by Newton's method, and the arguments of its `Graph`."""
         x, layout, has_gaps = signals
+        log_factor, gain = reduced(self._penalties(x), x) if self._raw else (None, 1.0)
         if self.log_density is not None:
             log_density = self.log_density.to(x.device, widest(x.device))
             log_factor = -positive(log_density, _LOG_LIMIT).log().view(1)
-        degree = None if self.degree is None else float(self.degree)
-        settings = self._method.settings(
-            layout.dtype, by_degree=not self._raw, degree=degree, has_gaps=has_gaps
-        )
-        return optimum(x.view(*layout.shape, x.shape[-1]), layout.mask, batch, log_factor, settings)
+        settings = self._method.settings(layout.dtype, not self._raw, self.degree, False, has_gaps)
+        found = optimum(Inputs(layout.unflatten(x), layout.mask, batch, log_factor), settings)
+        return found, graph_fields(found, gain, layout, settings.tol)
 
     def _iterate(self, signals: Signals) -> Graph:
         x, layout, _ = signals
         check_fits(len(x), layout.nodes, BYTES_PER_PAIR, x.device)
-        z = squared_distances(signals.double())
+        z = (squared_distances if self._raw else distinct_distances)(signals.double())
         if not self._raw:  # Newton finds the scale, so that every solver is given the same problem
-            scale = self._optimum(signals, None, None).log_scale.exp().to(z)
+            scale = self._solve(signals, None)[0].log_scale.exp().to(z)
             z = 4 * z * scale[:, None, None]  # with γ = 1, the cost is z/4
         return Graph(**iterate(z, layout, self._penalties(x), self._method)[1])
 

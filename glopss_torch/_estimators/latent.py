@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.checks import check_count, check_positive, warn_unconverged
 from .._core.guard import untracked
 from .._graph import Graph
-from .._signals.distances import squared_distances
+from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
 from .._solvers.latent.selection import search
 from .base import Estimator
@@ -112,7 +112,7 @@ class LatentLaplacian(Estimator):
                 f"LatentLaplacian takes up to {_MAX_NODES} nodes, not {largest:,}; "
                 "use GLOPSS, or fit a part of the network"
             )
-        z = squared_distances(signals) / x.shape[-1]
+        z = distinct_distances(signals) / x.shape[-1]
         counts = common_observations(signals)
         fixed = None if self.num_hidden == "auto" else int(self.num_hidden)
 

@@ -17,7 +17,7 @@ from .._core.files import load_tensors, replacing
 from .._core.guard import guarded
 from .._core.layout import Layout
 from .._graph import Graph
-from .._signals.distances import squared_distances
+from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
 from .base import Estimator
 
@@ -99,7 +99,7 @@ class Trainable(Estimator, ABC):
         if missing:
             signals = signals._replace(x=x.new_zeros(len(x), 2, 1) + x[..., :0].sum())
             mask = x.new_zeros(len(x), 2, dtype=torch.bool)
-        z = squared_distances(signals._replace(layout=layout._replace(mask=mask)))
+        z = distinct_distances(signals._replace(layout=layout._replace(mask=mask)))
         return self._unroll(z, mask, counts, layout)
 
     @abstractmethod

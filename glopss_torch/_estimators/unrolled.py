@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core.checks import check_choice, check_count, check_positive, warn_unconverged
 from .._core.layout import Layout, pair_mask
 from .._graph import Graph
-from .._signals.distances import squared_distances
+from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals
 from .._solve import solve
 from .._solvers.admm.prox import SHRINK
@@ -80,7 +80,7 @@ class UnrolledGLOPSS(Trainable):
     def distances(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """The rescaled squared distances that the layers see. `solve` of them is their optimum."""
         signals = self._prepare(x, mask).double()
-        z = costs(squared_distances(signals), signals.layout.mask, self.degree)
+        z = costs(distinct_distances(signals), signals.layout.mask, self.degree)
         return signals.layout.restore(_Z_PER_COST * z)
 
     def optimum(self, x: Tensor, mask: Tensor | None = None) -> Graph:

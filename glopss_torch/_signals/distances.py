@@ -46,6 +46,33 @@ def squared_distances(signals: Signals) -> Tensor:
     return z
 
 
+def noise_level(dtype: torch.dtype) -> float:
+    """The relative difference between signals that rounding alone can make in this dtype."""
+    return 1e-12 if dtype == torch.float64 else 5e-7
+
+
+def noise_floor(x: Tensor, mask: Tensor | None, noise: float) -> Tensor:
+    """The distance under which two nodes are the same but for rounding, `[graphs, 1, 1]`.
+
+    Proportional signals are, once standardized. The floor follows the smallest signal, or the
+    spread of the nodes if that is less, so that neither an outlier nor an offset raises it.
+    """
+    x = x.detach()
+    norms, first = x.square().nansum(-1, keepdim=True), x[:, :1]
+    if mask is not None:
+        first = x.take_along_dim(mask.long().argmax(1).view(-1, 1, 1), 1)
+        norms, x = norms.where(mask[..., None], torch.inf), x.where(mask[..., None], first)
+    spread = (x - first).square_().nansum(-1, keepdim=True).amax(1, keepdim=True)
+    return noise**2 * norms.amin(1, keepdim=True).minimum(spread)
+
+
+def distinct_distances(signals: Signals) -> Tensor:
+    """`squared_distances`, with zero for those that are rounding noise."""
+    x, layout, _ = signals
+    z = squared_distances(signals)
+    return z * (z > noise_floor(x, layout.mask, noise_level(layout.dtype))) if z.numel() else z
+
+
 def centre(x: Tensor, mask: Tensor | None, has_gaps: bool) -> Tensor:
     """Subtract each signal's mean over the nodes, which changes no distance."""
     real = x.detach()

@@ -1,5 +1,6 @@
 """From the caller's `x` to checked, flat signals or distances."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from .._core.checks import NodeError, as_mask, as_tensor
 from .._core.layout import Layout, node_counts, pair_mask
+from .._core.operators import is_traced, vmap_in_turn
 from .._core.precision import double, widest
 
 _LARGEST = 1e60  # the solvers square squared distances, and that must stay finite in float64
@@ -34,9 +36,11 @@ def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals
     x, layout = _flat(x, mask)
     if layout.mask is not None:
         x = x.where(layout.mask[..., None], 0.0)
-    if x.numel() == 0:
-        return Signals(x, layout, False)
-    has_gaps = _check_signals(x.detach(), layout, standardize, nan_policy)
+    if is_traced(x):
+        x = x + _check(x.detach(), layout.mask, layout.shape, "", standardize, nan_policy)
+        has_gaps = nan_policy == "omit"
+    else:
+        has_gaps = _check_signals(x, layout, standardize, nan_policy)
     return Signals(_standardize(x) if standardize else x, layout, has_gaps)
 
 
@@ -48,7 +52,9 @@ def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
     z, layout = _flat(z, mask)
     if layout.mask is not None:
         z = z.where(pair_mask(z, layout.mask), 0.0)
-    if z.numel() and not _check_distances(name, z.detach(), layout):
+    if traced := is_traced(z):
+        z = z + _check(z.detach(), layout.mask, layout.shape, name, False, "raise")
+    if traced or not _check_distances(name, z.detach(), layout):
         z = (z / 2 + z.mT / 2).where(pair_mask(z, None), 0.0)
     return Signals(z, layout, False)
 
@@ -68,7 +74,7 @@ def common_observations(signals: Signals) -> Tensor:
 def _flat(x: Tensor, mask: Any) -> tuple[Tensor, Layout]:
     mask = as_mask(mask, x.shape[:-1], x.device)
     layout = Layout(tuple(x.shape[:-1]), x.dtype, None)
-    x = x.reshape(layout.graphs, *x.shape[-2:])
+    x = x.unsqueeze(0) if x.ndim == 2 else x.flatten(0, -3)
     x = x if x.dtype in (torch.float32, torch.float64) else x.float()
     return x, layout if mask is None else layout._replace(mask=mask.reshape(x.shape[:2]))
 
@@ -82,6 +88,28 @@ def _standardize(x: Tensor) -> Tensor:
     return (centred * variance.where(variance > 0, 1.0).rsqrt()).where(seen, torch.nan)
 
 
+@torch.library.custom_op("glopss::check", mutates_args=())
+def _check(
+    x: Tensor,
+    mask: Tensor | None,
+    shape: Sequence[int],
+    distances: str,
+    standardize: bool,
+    nan_policy: str,
+) -> Tensor:
+    """The checks of signals, or of the `distances` of that name. Adding its zero keeps it run."""
+    layout = Layout(tuple(shape), x.dtype, mask)
+    if distances:
+        _check_distances(distances, x, layout)
+    else:
+        _check_signals(x, layout, standardize, nan_policy)
+    return x.new_zeros(())
+
+
+_check.register_fake(lambda x, *rest: x.new_empty(()))
+vmap_in_turn(_check)
+
+
 def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str) -> bool:
     """Raise for a faulty node, and say whether there are gaps."""
 
@@ -90,7 +118,8 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
             graph, node = faulty.nonzero()[0].tolist()
             raise NodeError(problem, [node], layout.locate(graph))
 
-    largest = x.abs().amax().item()
+    least, most = (value.item() for value in x.aminmax()) if x.numel() else (0.0, 0.0)
+    largest = max(-least, most)
     has_gaps = not largest <= _LARGEST
     if has_gaps:
         refuse(x.isinf().any(-1), "node {} has an infinite value; remove or replace it")
@@ -101,7 +130,7 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
         refuse(too_large, f"node {{}} has a value above {_LARGEST:g}; rescale the signals")
     elif 0 < largest < 1 / _LARGEST:
         raise ValueError(f"every value of x is below {1 / _LARGEST:g}; rescale the signals")
-    if standardize:
+    if standardize and x.numel():
         refuse(
             x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1),
             "node {} is constant, so it cannot be standardized; drop it, or do not standardize",
@@ -111,6 +140,8 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
 
 def _check_distances(name: str, z: Tensor, layout: Layout) -> bool:
     """Raise for a faulty entry, and say whether `z` can be used as it is."""
+    if not z.numel():
+        return True
     least, most = torch.stack(z.aminmax()).tolist()
     strips = (
         (z[:, i:, i : i + _STRIP], z[:, i : i + _STRIP, i:]) for i in range(0, z.shape[1], _STRIP)

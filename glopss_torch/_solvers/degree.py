@@ -36,6 +36,14 @@ def neighbours_needed(degree: float | None, nodes: int) -> int:
     return min(max(round(degree or DEFAULT_DEGREE), 1) + 1, nodes - 1)
 
 
+def surplus_duplicates(duplicates: Tensor, target: Tensor | float) -> Tensor:
+    """The edge ends that the search leaves out, from each node's count of pairs at distance zero.
+
+    No scale removes those edges. Beyond the target, they would take the other nodes' edges.
+    """
+    return (duplicates - target).relu().sum(-1)
+
+
 class Scale(NamedTuple):
     value: Tensor  # [graphs, 1, 1]
     slope: Tensor  # of its logarithm, in each of the nearest distances

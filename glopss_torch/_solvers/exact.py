@@ -1,29 +1,34 @@
 """Choose an exact solver and run it, from checked signals or distances to a list of edges."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.autograd import first_order, wants_gradient
 from .._core.checks import NodeError, check_choice, check_count, check_positive, warn_unconverged
 from .._core.layout import Layout
-from .._core.precision import widest
 from .._graph import both_directions
 from .admm import ADMMOptions
 from .admm.prox import SHRINK
-from .gradient import backward
+from .compiled import kernel
+from .known import ends_of, named_pairs, renumbered
 from .newton.dense import solve_dense
-from .problem import Optimum, Problem, Settings, merge
+from .operator import operator
+from .problem import Edges, Inputs, Optimum, Problem, Settings, merge
 from .sparse.candidates import TooDenseError
 from .sparse.solve import solve_sparse
 
-_SPARSE_FROM = {"cpu": 500, "cuda": 4000}  # nodes; measured on a CPU, and a guess for a GPU
-_DENSE_FALLBACK = 4000  # nodes up to which "auto" retries densely what the sparse solver cannot do
+SOLVERS = ("auto", "compiled", "newton", "sparse", "admm", "grass")
+# Nodes from which a graph is solved on a list of pairs. Measured on a CPU, and a guess for a GPU.
+_SPARSE_FROM = {"compiled": 2000, "auto": 4000, "newton": math.inf, "sparse": 0}
+_SPARSE_FROM_IF_ALLOWED = 256
+_DENSE_FALLBACK = 4000  # nodes up to which a graph with too many candidates is solved densely
+_FAR_FROM_DEGREE = 2.0  # a factor
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Method:
     admm: ADMMOptions | None
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.solver, ("auto", "newton", "sparse", "admm", "grass"))
+        check_choice("solver", self.solver, SOLVERS)
         check_choice("regularizer", self.regularizer, SHRINK)
         if self.tol is not None:
             check_positive("tol", self.tol)
@@ -51,12 +56,19 @@ class Method:
     def iterative(self) -> bool:
         return self.solver in ("admm", "grass")
 
-    def settings(self, dtype: torch.dtype, **rest: Any) -> Settings:
+    def settings(
+        self,
+        dtype: torch.dtype,
+        by_degree: bool = False,
+        degree: float | None = None,
+        precomputed: bool = False,
+        has_gaps: bool = False,
+    ) -> Settings:
         """Those of Newton's method, which also finds the scale for the paper's iterations."""
-        single = dtype != torch.float64
+        single, degree = dtype != torch.float64, degree and float(degree)
         solver, budget = ("auto", None) if self.iterative else (self.solver, self.max_iter)
-        tol = float(self.tol or (1e-5 if single else 1e-8))
-        return Settings(solver, single, tol, int(budget or 1000), **rest)
+        tol, budget = float(self.tol or (1e-5 if single else 1e-8)), int(budget or 1000)
+        return Settings(solver, single, tol, budget, by_degree, degree, precomputed, has_gaps)
 
     def admm_arguments(self, dtype: torch.dtype) -> dict[str, Any]:
         _, single, tol, *_ = self.settings(dtype)
@@ -65,125 +77,117 @@ class Method:
         return own | {"single": single, "tol": tol, "max_iter": budget}
 
 
-class Edges(NamedTuple):
-    """The optimum of a batch. Nodes are numbered by their rows of `x`, padding included."""
-
-    weight: Tensor  # of each pair once; it and `log_scale` carry the gradient
-    log_scale: Tensor
-    pairs: Tensor
-    edge_index: Tensor  # both directions, sorted
-    place: Tensor  # of each of those in `pairs`
-    owner: Tensor  # each node's graph
-    residual: Tensor
-    iterations: Tensor
-    cost: Tensor
-    nearest: Tensor
-    slope: Tensor
-
-
-def optimum(
-    x: Tensor,
-    mask: Tensor | None,
-    batch: Tensor | None,
-    log_factor: Tensor | None,
-    settings: Settings,
-) -> Edges:
-    """`x` is `[..., nodes, features]` with its `mask`, or `[nodes, features]` with its `batch`."""
-    if wants_gradient(x) or wants_gradient(log_factor):
-        settings = settings._replace(differentiable=True)
-        return Edges(*_Differentiable.apply(x, mask, batch, log_factor, settings))
-    return _solve(x, mask, batch, log_factor, settings)
-
-
-def _solve(
-    x: Tensor,
-    mask: Tensor | None,
-    batch: Tensor | None,
-    log_factor: Tensor | None,
-    settings: Settings,
-) -> Edges:
-    layout, rows = Layout(tuple(x.shape[:-1]), x.dtype, None), x.detach().flatten(0, -2)
-    members, sizes, owner = _members(layout, mask, batch, x.device)
-    problem = Problem(
-        rows if len(members) == len(rows) and batch is None else rows[members],
-        list(accumulate(sizes, initial=0)),
-        members % max(layout.nodes, 1) if settings.precomputed else None,
-        None if log_factor is None else log_factor.detach().flatten().expand(len(sizes)),
-        settings,
-    )
+@operator
+def optimum(inputs: Inputs, settings: Settings) -> Edges:
+    x, settings = inputs.x, settings.resolved(inputs.x)
+    problem, members, owner = _ragged(inputs, settings)
     try:
-        found = merge(list(_parts(problem)), len(sizes), x.new_empty(0, dtype=widest(x.device)))
+        parts = list(_parts(problem))
     except NodeError as error:
-        nodes = members[[*error.nodes]].tolist()
-        graph = layout.locate(nodes[0] // layout.nodes)
-        raise NodeError(error.problem, [node % layout.nodes for node in nodes], graph) from None
-    warn_unconverged(found.residual <= settings.tol, found.residual, settings.tol)
-    pairs = members[found.pairs]
+        layout = Layout(x.shape[:-1], x.dtype, None)
+        rows = error.nodes if members is None else members[[*error.nodes]].tolist()
+        graph = layout.locate(rows[0] // layout.nodes)
+        raise NodeError(error.problem, [row % layout.nodes for row in rows], graph) from None
+    found = merge(parts, len(problem.starts) - 1, x.device)
+    _warn(found, settings)
+
+    pairs, nearest = found.pairs, found.nearest
+    if members is not None:
+        pairs, nearest = members[pairs], members[nearest]
+    if settings.solver == "compiled":
+        directed = kernel().both_directions(pairs, owner.shape[0])
+    else:
+        directed = both_directions(pairs[0], pairs[1], len(owner))
+    status = found.residual, found.iterations
     return Edges(
-        *(
-            found.weight,
-            found.log_scale,
-            pairs,
-            *both_directions(pairs[0], pairs[1], len(rows)),
-            owner,
-        ),
-        *(found.residual, found.iterations, found.cost, members[found.nearest], found.slope),
+        found.weight,
+        found.log_scale,
+        pairs,
+        *directed,
+        owner,
+        *status,
+        found.cost,
+        nearest,
+        found.slope,
     )
 
 
-def _members(
-    layout: Layout, mask: Tensor | None, batch: Tensor | None, device: torch.device
-) -> tuple[Tensor, list[int], Tensor]:
-    """The rows graph by graph, how many each graph has, and each row's graph."""
+def _ragged(inputs: Inputs, settings: Settings) -> tuple[Problem, Tensor | None, Tensor]:
+    """The graphs one after another, without padding; each node's row, if moved; its graph."""
+    x, mask, batch, log_factor, prior, prior_factor, allowed = inputs
+    *shape, nodes, _ = x.shape
+    rows, graphs = x.flatten(0, -2) if shape else x, math.prod(shape)
     if batch is not None:
-        _, owner, sizes = batch.unique(return_inverse=True, return_counts=True)
-        return owner.argsort(stable=True), sizes.tolist(), owner
-    rows = torch.arange(layout.graphs * layout.nodes, device=device)
-    owner = rows // max(layout.nodes, 1)
-    if mask is None:
-        return rows, [layout.nodes] * layout.graphs, owner
-    return rows[mask.flatten()], mask.sum(-1).flatten().tolist(), owner
+        labels, owner = batch.unique(return_inverse=True)
+        graphs = len(labels)
+    elif graphs == 1:
+        owner = torch.zeros(nodes, dtype=torch.long, device=x.device)
+    else:
+        owner = torch.arange(graphs, device=x.device).repeat_interleave(nodes)
+    log_factor = None if log_factor is None else log_factor.expand(graphs)
+    if mask is batch is prior is allowed is None and not settings.precomputed:
+        starts = [graph * nodes for graph in range(graphs + 1)]
+        return Problem(rows, starts, None, log_factor, None, None, None, settings), None, owner
+
+    members, kept = owner.argsort(stable=True), None if mask is None else mask.flatten()
+    if allowed is not None:  # a node with no allowed pair stays out
+        allowed = ends_of(named_pairs("allowed", allowed, mask, owner).keys, len(rows))
+        ends = allowed[:, allowed[0] != allowed[1]].flatten()
+        kept = torch.zeros_like(owner, dtype=torch.bool).index_fill_(0, ends, True)
+    members = members if kept is None else members[kept[members]]
+    sizes = owner.new_zeros(graphs).index_add_(0, owner[members], torch.ones_like(members))
+    if allowed is not None:
+        allowed = renumbered(allowed, members, len(rows))[0]
+    if prior is not None and prior_factor is not None:
+        named = named_pairs("prior", prior, mask, owner)
+        prior, order = renumbered(ends_of(named.keys, len(rows)), members, len(rows))
+        prior_factor = named.mean(prior_factor)[order]
+    rows = rows if kept is None and batch is None else rows.index_select(0, members)
+    columns = members % max(nodes, 1) if settings.precomputed else None
+    starts = list(accumulate(sizes.tolist(), initial=0))
+    return (
+        Problem(rows, starts, columns, log_factor, prior, prior_factor, allowed, settings),
+        members,
+        owner,
+    )
 
 
 def _parts(problem: Problem) -> Iterator[Optimum]:
+    """Large graphs one by one, and then all small ones together."""
     solver, small = problem.settings.solver, []
-    sparse_from = _SPARSE_FROM.get(problem.x.device.type, _SPARSE_FROM["cuda"])
+    sparse_from = _SPARSE_FROM[solver]
+    if problem.allowed is not None:
+        sparse_from = min(sparse_from, _SPARSE_FROM_IF_ALLOWED)
     for graph, (first, end) in enumerate(pairwise(problem.starts)):
-        if (nodes := end - first) < 2:
-            continue
-        if solver == "sparse" or (solver == "auto" and nodes >= sparse_from):
-            may_retry = solver == "auto" and nodes <= _DENSE_FALLBACK
+        if (nodes := end - first) >= max(sparse_from, 2):
+            may_retry = solver != "sparse" and nodes <= _DENSE_FALLBACK
             try:
                 yield solve_sparse(problem, graph, nodes**2 / 8 if may_retry else math.inf)
                 continue
             except TooDenseError:
                 if not may_retry:
                     raise
-        small.append(graph)
-    yield from solve_dense(problem, small)
+        if nodes > 1:
+            small.append(graph)
+    if small and solver == "compiled":
+        yield from kernel().solve_small(problem, small)
+    else:
+        yield from solve_dense(problem, small)
 
 
-class _Differentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(*arguments: Any) -> tuple[Tensor, ...]:
-        return tuple(_solve(*arguments))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        x, _, _, log_factor, ctx.settings = inputs
-        found = Edges(*output)
-        ctx.mark_non_differentiable(*output[2:])
-        ctx.save_for_backward(x, *found[:3], found.owner, *found[-3:])
-        ctx.shape = None if log_factor is None else log_factor.shape
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, grad_scale: Tensor, *unused: Tensor) -> tuple[Any, ...]:
-        saved = ctx.saved_tensors
-        grad_x, grad_scale = first_order(backward, saved[1], grad, grad_scale, *saved, ctx.settings)
-        return (
-            grad_x,
-            None,
-            None,
-            None if ctx.shape is None else grad_scale.sum_to_size(ctx.shape),
-            None,
+def _warn(found: Optimum, settings: Settings) -> None:
+    tied = None
+    for residual, degree, target in zip(
+        *(v.tolist() for v in (found.residual, found.degree, found.target)), strict=True
+    ):
+        if not residual <= settings.tol:
+            warn_unconverged(found.residual <= settings.tol, found.residual, settings.tol)
+            return
+        if degree and not 1 / _FAR_FROM_DEGREE <= degree / max(target, 1) <= _FAR_FROM_DEGREE:
+            tied = degree, target
+    if tied:
+        warnings.warn(
+            f"a graph has mean degree {tied[0]:.1f} where {tied[1]:.3g} was asked for, since many "
+            "of its distances are tied; merge identical nodes, or add features that differ",
+            stacklevel=2,
         )

@@ -8,7 +8,15 @@ from torch import Tensor
 
 from ..._core.checks import check_fits
 from ..._core.layout import pair_mask, size_groups
-from ..degree import GRID, NEW_SEARCH, advance, closed_form, neighbours_needed, target_degree
+from ..degree import (
+    GRID,
+    NEW_SEARCH,
+    advance,
+    closed_form,
+    neighbours_needed,
+    surplus_duplicates,
+    target_degree,
+)
 from ..problem import Optimum, Problem, Settings, distance_matrices
 from .iteration import FLOAT32_TOL, Outcome, newton
 from .pairs import DENSE
@@ -40,7 +48,7 @@ def _solve(problem: Problem, graphs: list[int], single: bool) -> tuple[Optimum, 
     rows, index = rows.to(z.device), torch.tensor(graphs, device=z.device)
     pairs = pair_mask(z, None if mask is None else mask.to(z.device))
     trusted = _fits_float32(z.where(pairs, 1.0))
-    z = z.where(pairs, torch.inf)
+    z = _with_known_pairs(z.where(pairs, torch.inf), problem, rows, index)
     partners = z.isfinite().sum(-1, keepdim=True)
     nodes = (partners > 0).sum(1, keepdim=True).to(z)
     factor = torch.ones_like(nodes)
@@ -88,6 +96,25 @@ def _solve(problem: Problem, graphs: list[int], single: bool) -> tuple[Optimum, 
     return optimum, index[~trusted.view(-1)].tolist() if single else []
 
 
+def _with_known_pairs(z: Tensor, problem: Problem, rows: Tensor, graphs: Tensor) -> Tensor:
+    """`z` with the prior's factors, and infinite for the pairs that are not allowed."""
+
+    def as_matrices(pairs: Tensor, values: Tensor, others: float) -> Tensor:
+        starts, pairs = rows.new_tensor(problem.starts), pairs.to(z.device)
+        graph = torch.bucketize(pairs[0], starts, right=True) - 1
+        place = torch.searchsorted(graphs, graph).clamp_max_(len(z) - 1)
+        # The pairs of other graphs land on the diagonal, which does not count.
+        i, j = (pairs - starts[graph]) * (graphs[place] == graph)
+        matrices, values = torch.full_like(z, others), values.to(z)
+        return matrices.index_put_((place, i, j), values).index_put_((place, j, i), values)
+
+    if problem.prior is not None and problem.prior_factor is not None:
+        z = z.where(z.isinf(), z * as_matrices(problem.prior, problem.prior_factor, 1.0))
+    if problem.allowed is not None:
+        z = z + as_matrices(problem.allowed, z.new_zeros(()), torch.inf)
+    return z
+
+
 def _fits_float32(values: Tensor) -> Tensor:
     return values.log().abs_().amax((1, 2), keepdim=True) < math.log(_FLOAT32_RANGE)
 
@@ -102,11 +129,13 @@ def _search(
     outcome = _newton(z, base, settings)
     searches, powers = [NEW_SEARCH] * len(z), [0.0] * len(z)
     scale, nodes, failed = base, z.isfinite().any(-1).sum(1).to(z), base.view(-1) < 0
+    surplus = surplus_duplicates((z == 0).sum(-1), target.view(-1, 1))
     while True:
         edges = (outcome.weights > 0).sum((1, 2)).to(z)
         edges = edges.where(outcome.residual <= settings.tol, torch.nan)
         failed |= edges.isnan()
-        known = zip(searches, torch.stack([edges, nodes, target.view(-1)], 1).tolist(), strict=True)
+        counts = torch.stack([edges - surplus, nodes, target.view(-1)], 1)
+        known = zip(searches, counts.tolist(), strict=True)
         searches = [s if s.finished else advance(s, e / n / goal) for s, (e, n, goal) in known]
         if not (moved := [g for g, search in enumerate(searches) if search.power != powers[g]]):
             return scale, outcome, (edges / nodes).where(~failed, torch.nan).view_as(scale)

@@ -155,14 +155,14 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     for _ in range(_TRIALS):
         moved, sums = dual + length * step, pairs.degrees(slack.addcmul(length, change).relu_())
         remaining = ((barrier / moved - sums) * step).sum(1, keepdim=True)
-        halved = (_residual(moved, sums, barrier) < residual / 2) & (residual < 1)
-        overshot = (remaining < -slope / 2) & ~halved
+        halved = (_residual(moved, sums, barrier) < residual / 2).logical_and(residual < 1)
+        overshot = (remaining < -slope / 2).logical_and(halved.logical_not())
         length = torch.where(
             overshot, length * (slope / (slope - remaining)).clamp(0.2, 0.5), length
         )
     return _State(
         torch.where(overshot, dual, moved),
-        slack.addcmul(length * ~overshot, change),
+        slack.addcmul(length * overshot.logical_not(), change),
         torch.where(overshot, degrees, sums),
         barrier,
         length.where(overshot, 1.0),

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.checks import NodeError
+from ..._signals.distances import NO_OVERLAP
 from ..._signals.neighbours import Metric
 from ..newton.pairs import SparsePairs
 
@@ -25,18 +27,52 @@ class Candidates(NamedTuple):
     z: Tensor
     radius: Tensor
     keys: tuple[Tensor, ...]  # i · nodes + j of the pairs that each search added, sorted
+    floor: float  # a distance up to this is rounding noise, and counts as zero
 
 
-def nearest_candidates(metric: Metric, count: int, max_pairs: float) -> tuple[Candidates, Tensor]:
+def nearest_candidates(
+    metric: Metric, count: int, floor: float, max_pairs: float
+) -> tuple[Candidates, Tensor]:
     """Each node's `count` nearest, and their places in the list, `[nodes, count]`."""
     nodes = metric.nodes
     _check_size(nodes * count // 2, nodes, max_pairs)
     neighbours, bound = metric.nearest(count)
     own = torch.arange(nodes, device=bound.device)[:, None]
     keys, places = _key(own, neighbours, nodes).unique(return_inverse=True)
-    pairs = SparsePairs(nodes, keys // nodes, keys % nodes)
-    radius = bound / 2 if count < nodes - 1 else bound + torch.inf
-    return Candidates(pairs, metric.between(pairs.i, pairs.j), radius, (keys,)), places
+    return _listed(
+        metric, keys, bound / 2 if count < nodes - 1 else bound + torch.inf, floor
+    ), places
+
+
+def allowed_candidates(metric: Metric, pairs: Tensor, floor: float) -> Candidates:
+    """No other pair can be an edge, so the radii are infinite and nothing is searched."""
+    radius = pairs.new_full((metric.nodes,), torch.inf, dtype=torch.float64)
+    return _listed(metric, _key(pairs[0], pairs[1], metric.nodes), radius, floor)
+
+
+def with_prior(
+    listed: Candidates, metric: Metric, pairs: Tensor, factor: Tensor, add: bool
+) -> Candidates:
+    """A first list with the factors on its distances. To `add` the pairs keeps the radii true."""
+    keys, theirs = listed.keys[0], _key(pairs[0], pairs[1], metric.nodes)
+    if add:
+        keys = torch.cat([keys, theirs]).unique()
+        listed = _listed(metric, keys, listed.radius, listed.floor)
+    place = torch.searchsorted(keys, theirs).clamp_max_(len(keys) - 1)
+    found = keys[place] == theirs
+    place = place[found]
+    return listed._replace(z=listed.z.index_put((place,), listed.z[place] * factor[found]))
+
+
+def ranked(listed: Candidates, count: int, largest: bool) -> Tensor:
+    """The places of each node's `count` nearest in the list, `[nodes, count]`, or else −1."""
+    nodes, i, j, _ = listed.pairs
+    by_distance = listed.z.repeat(2).argsort(descending=largest)
+    node, order = torch.cat([i, j])[by_distance].sort(stable=True)
+    rank = torch.arange(len(node), device=node.device) - torch.searchsorted(node, node)
+    kept = rank < count
+    places = by_distance[order[kept]] % len(i)
+    return node.new_full((nodes, count), -1).index_put_((node[kept], rank[kept]), places)
 
 
 def certified(
@@ -50,7 +86,7 @@ def certified(
     margin = _MARGIN / dual
     short = (dual + margin / 4 > scale * listed.radius).nonzero().view(-1)
     radius = listed.radius.index_put((short,), (dual + margin)[short] / scale)
-    found, total = [], 0
+    found, total = [short[:0]], 0
     for i, j in metric.within(short, radius):
         found.append(_key(i, j, nodes))
         _check_size((total := total + len(i)) // 2, nodes, max_pairs)
@@ -59,11 +95,21 @@ def certified(
         keys = keys[known[torch.searchsorted(known, keys).clamp_max_(len(known) - 1)] != keys]
     if not len(keys):
         return listed._replace(radius=radius), True
-    i, j = keys // nodes, keys % nodes
-    z, old = metric.between(i, j), listed.pairs
-    pairs = SparsePairs(nodes, torch.cat([old.i, i]), torch.cat([old.j, j]))
-    longer = Candidates(pairs, torch.cat([listed.z, z]), radius, (*listed.keys, keys))
-    return longer, not (dual[i] + dual[j] > scale * z).any()
+    new, (_, i, j, _) = _listed(metric, keys, radius, listed.floor), listed.pairs
+    longer = new._replace(
+        pairs=SparsePairs(nodes, torch.cat([i, new.pairs.i]), torch.cat([j, new.pairs.j])),
+        z=torch.cat([listed.z, new.z]),
+        keys=(*listed.keys, keys),
+    )
+    return longer, not (new.pairs.spread(dual).view(-1) > scale * new.z).any()
+
+
+def _listed(metric: Metric, keys: Tensor, radius: Tensor, floor: float) -> Candidates:
+    i, j = keys // metric.nodes, keys % metric.nodes
+    if (z := metric.between(i, j)).isnan().any():
+        raise NodeError(NO_OVERLAP, [int(ends[z.isnan()][0]) for ends in (i, j)])
+    z = z.masked_fill_(z <= floor, 0.0)
+    return Candidates(SparsePairs(metric.nodes, i, j), z, radius, (keys,), floor)
 
 
 def _key(i: Tensor, j: Tensor, nodes: int) -> Tensor:

@@ -1,0 +1,61 @@
+"""Exact neighbour search in few dimensions, by SciPy's k-d tree."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .neighbours import SignalMetric
+
+_ROUNDING = 1e-12  # of a distance from the tree, relative
+_HELD = 2**22  # neighbours of one query
+_LARGEST_BALL = 30  # times the first count of neighbours
+
+
+class TreeMetric(SignalMetric):
+    """A pair with z_ij < radius_i + radius_j lies within twice the larger radius of its end.
+
+    So a node whose radius grows lists its whole ball of twice that radius, and the ball then
+    serves whatever smaller radii the others grow to. A node whose ball is too large for that,
+    such as an outlier, is compared with all others in every later search.
+    """
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__(x)
+        self._tree = KDTree(x.numpy(), balanced_tree=False)
+        self._count, self._too_wide = 1, np.zeros(self.nodes, bool)
+
+    def nearest(self, count: int) -> tuple[Tensor, Tensor]:
+        self._count = count
+        index, bound = np.empty((self.nodes, count), np.int64), np.empty(self.nodes)
+        for rows, z, found in self._query(self._tree.indices, count + 1):
+            own = found == rows[:, None]
+            own[:, -1] |= ~own.any(1)  # among many duplicates, a node may not find itself
+            index[rows], bound[rows] = found[~own].reshape(-1, count), z[:, -1]
+        return torch.from_numpy(index), torch.from_numpy(bound)
+
+    def within(self, rows: Tensor, radius: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        pending, reach, order = np.zeros(self.nodes, bool), 2 * radius.numpy(), self._tree.indices
+        pending[rows.numpy()] = True
+        count = 2 * self._count
+        while count <= min(_LARGEST_BALL * self._count, self.nodes):
+            for part, z, found in self._query(order[(pending & ~self._too_wide)[order]], count):
+                inside = z < reach[part, None]
+                pending[part] = inside[:, -1]
+                row, rank = (inside & ~inside[:, -1:] & (found != part[:, None])).nonzero()
+                yield torch.from_numpy(part[row]), torch.from_numpy(found[row, rank])
+            count *= 2
+        self._too_wide |= pending
+        yield from super().within(torch.from_numpy(self._too_wide.nonzero()[0]), radius)
+
+    def _query(self, rows: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """Some rows, lower bounds on the distances to their nearest, and those. Rows in the
+        tree's own order keep the cache warm, which halves the time."""
+        for start in range(0, len(rows), size := max(1, _HELD // count)):
+            part = rows[start : start + size]
+            distance, found = self._tree.query(
+                self._tree.data[part], count, workers=torch.get_num_threads()
+            )
+            yield part, distance**2 * (1 - _ROUNDING), found

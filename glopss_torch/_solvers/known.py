@@ -1,0 +1,49 @@
+"""The pairs that a user names, as a prior or as the only ones allowed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Named(NamedTuple):
+    keys: Tensor  # i · rows + j for rows i ≤ j, sorted and distinct
+    place: Tensor  # of each of the user's edges among the keys
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Of the values of the user's edges, for each pair."""
+        zeros = values.new_zeros(len(self.keys))
+        return zeros.scatter_reduce(0, self.place, values, "mean", include_self=False)
+
+
+def named_pairs(name: str, index: Tensor, mask: Tensor | None, owner: Tensor) -> Named:
+    """From an `edge_index` in the numbering of the result, which leaves out the padding."""
+    rows = torch.arange(len(owner), device=owner.device)
+    rows = rows if mask is None else rows[mask.flatten()]
+    if (outside := (index < 0) | (index >= len(rows))).any():
+        raise ValueError(
+            f"{name} names node {int(index[outside][0])}, and there are {len(rows)} nodes; "
+            "number the unmasked nodes from 0, through the whole batch"
+        )
+    i, j = rows[index]
+    if (across := owner[i] != owner[j]).any():
+        first, second = index[:, across][:, 0].tolist()
+        raise ValueError(
+            f"{name} joins nodes {first} and {second}, which are in different graphs; "
+            "remove the pair, or number the nodes through the whole batch"
+        )
+    return Named(*(i.minimum(j) * len(owner) + i.maximum(j)).unique(return_inverse=True))
+
+
+def ends_of(keys: Tensor, rows: int) -> Tensor:
+    return torch.stack([keys // max(rows, 1), keys % max(rows, 1)])
+
+
+def renumbered(ends: Tensor, members: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """The pairs of two distinct `members`, by their places there and sorted; and which they are."""
+    place = members.new_full((rows,), -1)
+    place[members] = torch.arange(len(members), device=members.device)
+    i, j = pairs = place[ends]
+    kept = ((i >= 0) & (j > i)).nonzero().view(-1)
+    kept = kept[(i * len(members) + j)[kept].argsort()]
+    return pairs[:, kept], kept
