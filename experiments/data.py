@@ -11,21 +11,37 @@ from torch import Tensor
 
 from glopss_torch.io import Table, read_table
 
-_SOURCES = {  # repositories on GitHub
-    "molene": "bgirault-usc/Molene-Dataset",
-    "irish_wind": "cran/gstat",
-    "sweden_temperature": "MartinSundin/Connected-graph-constraint",
-    "sachs": "cmu-phil/example-causal-datasets",
+TABLES = {  # each with a known graph, and its repository on GitHub
+    "canada_temperature": "cran/fda",
     "chickenpox": "benedekrozemberczki/pytorch_geometric_temporal",
+    "danube_events": "cran/graphicalExtremes",
+    "eeg_uci": "cran/eegkitdata",
+    "england_covid": "benedekrozemberczki/pytorch_geometric_temporal",
+    "flu_us_states": "amy-deng/colagnn",
+    "germany_pm10": "cran/spacetime",
+    "irish_wind": "cran/gstat",
+    "it_web": "ckassaad/Case_Studies_of_Causal_Discovery_from_IT_Monitoring_Time_Series",
     "los_loop": "lehaifeng/T-GCN",
+    "measles_weser_ems": "cran/surveillance",
+    "midwest_ozone": "cran/fields",
+    "molene": "bgirault-usc/Molene-Dataset",
     "netsim_sim2": "i6092467/GVAR",
     "netsim_sim3": "i6092467/GVAR",
+    "sachs": "cmu-phil/example-causal-datasets",
+    "sweden_temperature": "MartinSundin/Connected-graph-constraint",
+    "uk_wind": "cran/GNAR",
+    "us_flight_delays": "cran/graphicalExtremes",
+}
+_SOURCES = TABLES | {
     "senate109": "cran/pscl",
     "sp500": "cran/huge",
     "blumenau_drug": "rionbr/DDIBlumenau",
     "adjnoun": "happylixue/small-scale-graph-node-influence",
     "cintestinalis": "VinceThi/low-rank-hypothesis-complex-systems",
     "cora": "kimiyoung/planetoid",
+    "citeseer": "kimiyoung/planetoid",
+    "cora_prognn": "ChandlerBang/Pro-GNN",
+    "citeseer_prognn": "ChandlerBang/Pro-GNN",
 }
 
 
@@ -46,6 +62,18 @@ def find(place: str) -> Path | None:
 def signals(folder: Path) -> Table:
     table = read_table(folder / "signals.csv")
     return Table(table.x.log(), table.names, []) if folder.name == "sachs" else table
+
+
+def scored_table(folder: Path) -> tuple[Tensor, Tensor]:
+    """`[tables, nodes, signals]` and the known graph, without the constant nodes.
+
+    A set of simulated brain scans gives its first ten subjects, one table each.
+    """
+    table = signals(folder)
+    x, truth = table.x, known_graph(folder, table.names)
+    varies = x.nan_to_num(-torch.inf).amax(1) > x.nan_to_num(torch.inf).amin(1)
+    x, truth = x[varies], truth[varies][:, varies]
+    return torch.stack(x.split(200, 1)[:10]) if "netsim" in folder.name else x[None], truth
 
 
 def node_facts(folder: Path, names: list[str]) -> pd.DataFrame:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._core.checks import ConvergenceWarning
+    from ._diagnose import Finding, diagnose
     from ._estimators.base import Estimator
+    from ._estimators.bootstrap import Bootstrap
     from ._estimators.glopss import GLOPSS
     from ._estimators.latent import LatentGraph, LatentLaplacian
     from ._estimators.neural import NeuralGLOPSS, NeuralGraph
@@ -20,6 +22,9 @@ _HOMES = {
     "GLOPSS": "_estimators.glopss",
     "ADMMOptions": "_solvers.admm",
     "ADMMState": "_solvers.admm.step",
+    "Bootstrap": "_estimators.bootstrap",
+    "Finding": "_diagnose",
+    "diagnose": "_diagnose",
     "ConvergenceWarning": "_core.checks",
     "Estimator": "_estimators.base",
     "Graph": "_graph",
@@ -36,8 +41,10 @@ __all__ = [
     "GLOPSS",
     "ADMMOptions",
     "ADMMState",
+    "Bootstrap",
     "ConvergenceWarning",
     "Estimator",
+    "Finding",
     "Graph",
     "LatentGraph",
     "LatentLaplacian",
@@ -45,6 +52,7 @@ __all__ = [
     "NeuralGraph",
     "Solution",
     "UnrolledGLOPSS",
+    "diagnose",
     "solve",
 ]
 

@@ -60,6 +60,10 @@ class Graph:
         converged, iterations, residual: One for each graph. The defaults describe a graph that
             was given and not solved for: True, 0 and 0.
 
+    Attributes:
+        frequency: From `Bootstrap`, the fraction of resamples that have each edge,
+            `[..., nodes, nodes]`. Otherwise None.
+
     Example:
         >>> graph = Graph(torch.tensor([[0.0, 2.0], [2.0, 0.0]]))
         >>> graph.edge_index.tolist(), graph.edge_weight.tolist()
@@ -68,6 +72,8 @@ class Graph:
 
     # What each graph has beside its edges, and how many leading axes of each run over nodes.
     _fields: ClassVar[dict[str, int]] = {"converged": 0, "iterations": 0, "residual": 0}
+    _columns: ClassVar[tuple[str, ...]] = ()  # those on pairs that an edge list shows
+    frequency: Tensor | None = None
 
     def __init__(
         self,
@@ -150,16 +156,18 @@ class Graph:
         return graph
 
     def to_pyg(self) -> Data:
-        """A PyG `Data` with `edge_index` and `edge_weight`, and `batch` if this is a batch."""
-        from torch_geometric.data import Data
+        """A PyG `Data` with `edge_index` and `edge_weight`, or a `Batch` if this is a batch."""
+        from torch_geometric.data import Batch, Data
 
         index, weight = self.edges()
-        data = Data(edge_index=index, edge_weight=weight, num_nodes=self.num_nodes)
-        if len(self._shape) > 1:
-            owner = torch.arange(math.prod(self._shape[:-1]), device=index.device)
-            owner = owner.repeat_interleave(self._shape[-1])
-            data.batch = owner if self.mask is None else owner[self.mask.flatten()]
-        return data
+        if len(self._shape) == 1:
+            return Data(edge_index=index, edge_weight=weight, num_nodes=self.num_nodes)
+        real = index.new_ones(self._shape, dtype=torch.bool) if self.mask is None else self.mask
+        sizes = real.sum(-1).flatten()
+        ptr = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+        batch = Batch(num_nodes=self.num_nodes, batch=torch.repeat_interleave(sizes), ptr=ptr)
+        batch._num_graphs, batch._num_nodes = len(sizes), sizes.tolist()
+        return with_edges(batch, index, weight)
 
     def unbind(self) -> list[Graph]:
         """The graphs of a batch one by one, without their padding."""
@@ -174,14 +182,27 @@ class Graph:
         for graph, (pairs, weights, size) in enumerate(parts):
             source, target = pairs - (ends[graph] - size)
             fields = {}
-            for name, node_axes in self._fields.items():
+            for name, node_axes in self._all_fields().items():
                 value = getattr(self, name)
                 value = value.reshape(count, *value.shape[len(self._shape) - 1 :])[graph]
                 for axis in range(node_axes):
                     value = value.index_select(axis, real[graph].nonzero().view(-1))
                 fields[name] = value
+            frequency = fields.pop("frequency", None)
             graphs.append(self._member(EdgeList(source, target, weights, (size,)), **fields))
+            if frequency is not None:
+                graphs[-1].frequency = frequency
         return graphs
+
+    def _all_fields(self) -> dict[str, int]:
+        return self._fields | ({} if self.frequency is None else {"frequency": 2})
+
+    def _edge_values(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """`edge_index` of one graph, and by name what a list of its edges shows."""
+        index, weight = self.edges()
+        names = self._columns + ("frequency",) * (self.frequency is not None)
+        i, j = index if self.mask is None else self.mask.nonzero()[:, -1][index]
+        return index, {"weight": weight} | {name: getattr(self, name)[i, j] for name in names}
 
     def _names(self, names: Sequence[Any] | None) -> list[Any]:
         names = list(range(self.num_nodes) if names is None else names)
@@ -191,7 +212,12 @@ class Graph:
 
     def _network(self, names: Sequence[str] | None) -> networkx.Graph:
         """What a picture or a GraphML file shows of one graph."""
-        return self.to_networkx(self._labels(names))
+        network = self.to_networkx(labels := self._labels(names))
+        index, values = self._edge_values()
+        for name in values.keys() - {"weight"}:
+            for i, j, value in zip(*index.tolist(), values[name].tolist(), strict=True):
+                network.edges[labels[i], labels[j]][name] = value
+        return network
 
     def _labels(self, names: Sequence[str] | None) -> list[str]:
         if len(self._shape) > 1:
@@ -207,6 +233,20 @@ class Graph:
             f"{type(self).__name__}({batch}nodes={self.num_nodes}, "
             f"edges={self.edge_index.shape[1] // 2}, converged={bool(self.converged.all())})"
         )
+
+
+def with_edges(data: Data, index: Tensor, weight: Tensor) -> Data:
+    """Give a `Data` these sorted edges. A `Batch` also learns where each graph's edges are."""
+    data.edge_index, data.edge_weight = index, weight
+    if hasattr(data, "num_graphs") and "ptr" in data:
+        cuts = torch.searchsorted(index[0].contiguous(), data.ptr).cpu()
+        for name, new in {
+            "_slice_dict": {"edge_index": cuts, "edge_weight": cuts},
+            "_inc_dict": {"edge_index": data.ptr[:-1].cpu(), "edge_weight": 0 * cuts[:-1]},
+        }.items():
+            kept = {key: value for key, value in getattr(data, name, {}).items() if key in data}
+            setattr(data, name, kept | new)
+    return data
 
 
 def _register_as_pytree(kind: type[Graph]) -> None:

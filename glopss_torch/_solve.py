@@ -151,7 +151,7 @@ def _solve(z: Any, mask: Any, given: Penalties, method: Method, record: bool) ->
         outcome, fields = iterate(z, layout, penalties, method, record)
         return Solution(z, penalties, layout, outcome, **fields)
     log_scale, gain = reduced(penalties, z)
-    settings = method.settings(layout.dtype, precomputed=True)
+    settings = method.settings(layout.dtype, metric="precomputed")
     found = optimum(Inputs(z, layout.mask, log_factor=log_scale), settings)
     return Solution(z, penalties, layout, None, **graph_fields(found, gain, layout, settings.tol))
 

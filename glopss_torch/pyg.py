@@ -1,14 +1,22 @@
 """Any estimator as a PyTorch Geometric layer or transform."""
 
+import json
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch_geometric.data import Batch, Data
+from torch_geometric.data import Data, Dataset
 from torch_geometric.transforms import BaseTransform
 
 from ._core.checks import NodeError, as_tensor, check_choice
-from ._estimators.base import Estimator, padded_edges
+from ._core.files import MANIFEST, digest
+from ._estimators.base import Estimator, Pairs, padded_edges, reset_unless_frozen
+from ._graph import with_edges
 
-__all__ = ["GraphLayer", "LearnGraph"]
+__all__ = ["GraphFolder", "GraphLayer", "LearnGraph"]
 
 
 class GraphLayer(nn.Module):
@@ -33,18 +41,27 @@ class GraphLayer(nn.Module):
         check_choice("rescale", rescale, (None, "mean", "max"))
         self.estimator, self.rescale = estimator, rescale
 
-    def forward(self, x: Tensor, batch: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`x` is `[nodes, features]`. `batch` gives each node's graph, in any order."""
-        return self._edges(x, batch)
+    def forward(
+        self, x: Tensor, batch: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
+    ) -> tuple[Tensor, Tensor]:
+        """`x` is `[nodes, features]`. `batch` gives each node's graph, in any order.
+
+        Args:
+            prior, allowed: An `edge_index` over the rows of `x`, or a `Graph`, as in `GLOPSS`.
+        """
+        known = {n: v for n, v in {"prior": prior, "allowed": allowed}.items() if v is not None}
+        return self._edges(as_tensor("x", x), batch, known)
 
     def reset_parameters(self) -> None:
-        self.estimator.reset_parameters()  # type: ignore[operator]
+        """Undo the estimator's training. Frozen parameters stay."""
+        reset_unless_frozen(self, getattr(self.estimator, "reset_parameters", lambda: None))
 
     def extra_repr(self) -> str:
         return f"rescale={self.rescale!r}"
 
-    def _edges(self, x: Tensor, batch: Tensor | None) -> tuple[Tensor, Tensor]:
-        x = as_tensor("x", x)
+    def _edges(
+        self, x: Tensor, batch: Tensor | None, known: dict[str, Any]
+    ) -> tuple[Tensor, Tensor]:
         if x.ndim != 2:
             raise ValueError(f"x has shape {tuple(x.shape)}; pass [nodes, features], and `batch`")
         if batch is not None and (batch.shape != x.shape[:1] or batch.is_floating_point()):
@@ -53,14 +70,14 @@ class GraphLayer(nn.Module):
                 f"pass a whole number for each of the {len(x)} nodes"
             )
         if batch is None or x.shape[0] == 0:
-            index, weight = self.estimator(x).edges()
+            index, weight = self.estimator(x, **known).edges()
             return index, self._rescaled(weight, torch.zeros_like(index[0]), 1)
 
         try:
             if isinstance(self.estimator, Estimator):
-                index, weight = self.estimator._edges(x, batch)
+                index, weight = self.estimator._edges(x, batch, **known)
             else:
-                index, weight = padded_edges(self.estimator, x, batch)
+                index, weight = padded_edges(self.estimator, x, batch, **known)
         except NodeError as error:
             raise NodeError(error.problem, error.nodes, [int(batch[error.nodes[0]])]) from None
         if self.rescale is None:
@@ -78,32 +95,108 @@ class GraphLayer(nn.Module):
 
 
 class LearnGraph(BaseTransform):
-    """Give a `Data` the graph that its node features have. It replaces any earlier edges.
+    """Give a `Data` the graph that its node features have.
 
-    It works as `transform` and as `pre_transform`, keeps no gradient, and returns a copy.
+    That replaces any earlier edges and their attributes. Labels, those for link prediction too,
+    stay. It works as `transform` and as `pre_transform`, keeps no gradient, and returns a copy.
 
     Args:
         estimator, rescale: As in `GraphLayer`.
         key: The attribute that holds the signals, `[nodes, signals]`.
+        prior, allowed: The attribute that holds those pairs. True stands for `"edge_index"`.
     """
 
-    def __init__(self, estimator: nn.Module, *, rescale: str | None = None, key: str = "x") -> None:
+    prior: str | bool | None = None
+    allowed: str | bool | None = None
+
+    def __init__(
+        self,
+        estimator: nn.Module,
+        *,
+        rescale: str | None = None,
+        key: str = "x",
+        prior: str | bool | None = None,
+        allowed: str | bool | None = None,
+    ) -> None:
+        if not all(isinstance(value, str | bool | None) for value in (prior, allowed)):
+            raise TypeError("prior and allowed name an attribute of the data; pass 'edge_index'")
         self.layer, self.key = GraphLayer(estimator, rescale=rescale), key
+        self.prior, self.allowed = prior, allowed
 
     def forward(self, data: Data) -> Data:
-        if not isinstance(data, Data) or self.key not in data:
-            raise ValueError(f"{data} is no Data with {self.key!r}; pass the `key` of the signals")
-        if isinstance(data, Batch):
-            return Batch.from_data_list([self(part) for part in data.to_data_list()])
-        # PyG guesses by length, which cannot tell edges from nodes if they are equally many.
-        ambiguous = data.num_edges == data.num_nodes
-        for stale in {*data.edge_attrs(), "edge_attr", "adj_t"} - {self.key}:
-            if stale in data and (stale.startswith(("edge_", "adj")) or not ambiguous):
-                del data[stale]
+        for key in (self.key, *self._known().values()):
+            if not isinstance(data, Data) or key not in data:
+                raise ValueError(f"{data} is no Data with {key!r}; pass the `key` of an attribute")
+        known = {name: data[key] for name, key in self._known().items()}
         with torch.no_grad():
-            data.edge_index, data.edge_weight = self.layer(data[self.key], data.batch)
-        return data
+            index, weight = self.layer(data[self.key], data.batch, **known)
+        for name in self._on_old_edges(data):
+            del data[name]
+        return with_edges(data, index, weight)
 
     def __repr__(self) -> str:
         """PyG compares this to notice that a `pre_transform` has changed."""
-        return f"LearnGraph({self.layer.estimator}, {self.layer.extra_repr()}, key={self.key!r})"
+        more = self._known() | ({"weights": digest(self.layer)} if self.layer.state_dict() else {})
+        rest = "".join(f", {name}={value!r}" for name, value in more.items())
+        return (
+            f"LearnGraph({self.layer.estimator}, {self.layer.extra_repr()}, key={self.key!r}{rest})"
+        )
+
+    def _known(self) -> dict[str, str]:
+        given = {"prior": self.prior, "allowed": self.allowed}
+        return {n: key if isinstance(key, str) else "edge_index" for n, key in given.items() if key}
+
+    def _on_old_edges(self, data: Data) -> list[str]:
+        """PyG guesses by length, which mistakes whatever happens to be as long as the edges."""
+        ambiguous = data.num_edges in (data.num_nodes, getattr(data, "num_graphs", 1))
+        names = {*data.edge_attrs(), "edge_attr", "adj_t"} - {self.key, "y", "batch", "ptr"}
+        return [
+            name
+            for name in names & set(data.keys())
+            if "label" not in name
+            and "index" not in name
+            and (name.startswith(("edge_", "adj")) or not ambiguous)
+        ]
+
+
+class GraphFolder(Dataset):
+    """The graphs that `glopss batch` or `learn_all` wrote, as a PyG dataset, sorted by name.
+
+    Each `Data` has `edge_index`, a float32 `edge_weight`, `num_nodes`, its file's `name` and its
+    `node_names`. Where the files have them, it has `edge_probability` and `edge_frequency` too.
+
+    Args:
+        folder: The output folder.
+        transform: Applied to each graph when it is read, say to add features and a label.
+        names: The nodes of every graph, in order. Pass them for .csv and .tsv files, which keep
+            neither the order of the nodes nor those with no edge.
+    """
+
+    def __init__(
+        self,
+        folder: str | PathLike[str],
+        transform: Callable[[Data], Data] | None = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(None, transform)
+        if not (manifest := Path(folder, MANIFEST)).is_file():
+            raise FileNotFoundError(f"{folder} has no {MANIFEST}; pass an output of `glopss batch`")
+        files = Path(folder).glob(f"[!.]*.{json.loads(manifest.read_text())['format']}")
+        self.files, self.names = sorted(files), names
+
+    def len(self) -> int:
+        return len(self.files)
+
+    def get(self, idx: int) -> Data:
+        from .io._edges import read_graph
+
+        names, index, values = read_graph(self.files[idx], self.names)
+        if not index.numel() and self.files[idx].suffix == ".graphml":  # which then has no columns
+            others = (read_graph(file).values for file in self.files)
+            values = dict.fromkeys(
+                next((v for v in others if len(v["weight"])), values), values["weight"]
+            )
+        on_edges = {f"edge_{name}": value.float() for name, value in values.items()}
+        name = self.files[idx].stem
+        return Data(edge_index=index, **on_edges, num_nodes=len(names), name=name, node_names=names)

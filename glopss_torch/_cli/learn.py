@@ -10,12 +10,16 @@ import torch
 
 from .._core.checks import NodeError
 from .._core.files import replacing
+from .._diagnose import diagnose
 from .._graph import Graph
 from ..io import Table, read_table, write_graph
+from ..io._edges import read_graph
 from ..io._positions import read_positions
 from ..io._write import check_format, write_edge_list
 from . import say
 from .options import check_picture, make_device, make_estimator, table_options
+
+_MAX_FINDINGS = 8
 
 
 def run(options: Namespace) -> int:
@@ -31,12 +35,35 @@ def run(options: Namespace) -> int:
             raise ValueError(f"{options.input} has one node; check `delimiter` and `nodes_in`")
         _say_what_was_read(table)
         positions = options.positions and read_positions(options.positions, table.names)
+        files = {name: getattr(options, name) for name in ("prior", "allowed")}
+        known = {
+            name: read_graph(path, table.names).graph() for name, path in files.items() if path
+        }
+        if options.metric == "cosine" and options.standardize:
+            say("on standardized nodes the cosine is the correlation; see `no_standardize`")
         try:
             with torch.no_grad():
-                graph = estimator(table.x.to(device))
+                graph = estimator(table.x.to(device), **known)
         except NodeError as error:
             raise ValueError(f"{options.input}: {error.named(table.names)}") from None
         say_what_was_found(graph, table.names)
+        if not (
+            graph.converged
+            or graph.residual < 1
+            or options.max_iter
+            or options.method == "unrolled"
+        ):
+            raise ValueError(
+                "the solver failed, so nothing is written; use `degree` and `solver` auto"
+            )
+        if options.method == "auto" and not hasattr(graph, "probability"):
+            say("that is too many nodes for the general weights, so GLOPSS ran: no probabilities")
+        if options.metric != "precomputed":
+            found = diagnose(table.x, names=table.names)
+            for finding in found[:_MAX_FINDINGS]:
+                say(f"warning: {finding}")
+            if found[_MAX_FINDINGS:]:
+                say(f"warning: {len(found) - _MAX_FINDINGS} more group(s) of nodes are duplicates")
         if picture:
             from ..plot import draw_graph
 
@@ -86,7 +113,8 @@ def _check_paths(options: Namespace) -> None:
         check_picture(options.plot)
     elif options.positions:
         raise ValueError("`positions` is for the picture; add `plot`")
-    for source in filter(None, (options.input, options.positions, options.checkpoint)):
+    inputs = options.input, options.positions, options.checkpoint, options.prior, options.allowed
+    for source in filter(None, inputs):
         for target in filter(None, (options.output, options.plot)):
             if target.exists() and Path(source).exists() and target.samefile(source):
                 raise ValueError(f"{target} is an input; write to another file")

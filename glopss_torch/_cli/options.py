@@ -6,10 +6,13 @@ from typing import Any
 
 import torch
 
-from .. import GLOPSS, Estimator, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from .. import GLOPSS, Bootstrap, Estimator, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from .._estimators.automatic import Automatic
 
+_GLOPSS_INPUTS = ("metric", "prior", "prior_strength", "allowed")
 _TAKES = {
-    "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter"),
+    "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter", *_GLOPSS_INPUTS),
+    "auto": (),
     "unrolled": ("degree", "checkpoint"),
     "neural": ("checkpoint",),
     "latent": ("num_hidden", "tol", "max_iter"),
@@ -19,6 +22,11 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 def make_estimator(options: Namespace) -> Estimator:
     """The one place that knows the estimators by name."""
+    estimator, resamples = _plain_estimator(options), getattr(options, "bootstrap", None)
+    return estimator if resamples is None else Bootstrap(estimator, resamples, threshold=0)
+
+
+def _plain_estimator(options: Namespace) -> Estimator:
     known = {name for names in _TAKES.values() for name in names}
     given = {
         name: value for name, value in vars(options).items() if name in known and value is not None
@@ -26,7 +34,13 @@ def make_estimator(options: Namespace) -> Estimator:
     for name in given:
         if name not in _TAKES[options.method]:
             raise ValueError(f"`{name}` does not go with --method {options.method}; leave it out")
-    given |= {"standardize": options.standardize, "nan_policy": "omit"}
+    if "prior_strength" in given and "prior" not in given:
+        raise ValueError("`prior_strength` is for a prior; add `prior`")
+    if options.method == "auto":
+        return Automatic()
+    given = {name: value for name, value in given.items() if name not in ("prior", "allowed")}
+    standardize = options.standardize and given.get("metric") != "precomputed"
+    given |= {"standardize": standardize, "nan_policy": "omit"}
     if options.method in ("glopss", "latent"):
         return (GLOPSS if options.method == "glopss" else LatentLaplacian)(**given)
     trained = UnrolledGLOPSS if options.method == "unrolled" else NeuralGLOPSS

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
-_METHODS = ("glopss", "unrolled", "neural", "latent")
+_METHODS = ("glopss", "unrolled", "neural", "latent", "auto")
 _FORMATS = ("csv", "tsv", "graphml", "npz", "pt")
 
 
@@ -48,7 +48,13 @@ def make_parser() -> ArgumentParser:
 
 def _add_estimator_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the estimator").add_argument
-    add("--method", choices=_METHODS, default="glopss", help="default: glopss")
+    add(
+        "--method",
+        choices=_METHODS,
+        default="glopss",
+        help="use auto for real data; default: glopss",
+    )
+    add("--bootstrap", type=int, metavar="N", help="add each edge's frequency in N resamples")
     add("--degree", type=float, metavar="K", help="mean neighbours (glopss, unrolled); default: 6")
     for name in ("alpha", "beta", "gamma"):
         add(f"--{name}", type=float, metavar="X", help="in place of --degree (glopss); default: 1")
@@ -57,6 +63,10 @@ def _add_estimator_options(parser: ArgumentParser) -> None:
         choices=("auto", "compiled", "newton", "sparse", "admm", "grass"),
         help="(glopss)",
     )
+    add("--metric", choices=("euclidean", "cosine", "precomputed"), help="(glopss)")
+    add("--prior", type=Path, metavar="EDGES", help="favour these pairs of names (glopss)")
+    add("--prior-strength", type=float, metavar="X", help="from 0 to 1; default: 0.3")
+    add("--allowed", type=Path, metavar="EDGES", help="join no pairs but these (glopss)")
     add("--tol", type=float, metavar="X", help="the residual to reach (glopss, latent)")
     add("--max-iter", type=int, metavar="N", help="(glopss, latent)")
     add("--num-hidden", type=int, metavar="N", help="(latent); default: as the data support")

@@ -1,5 +1,6 @@
 """Write files whole or not at all, and load tensors without running code."""
 
+import hashlib
 import os
 import zipfile
 from collections.abc import Iterator
@@ -10,6 +11,15 @@ from typing import Any
 import torch
 
 PARTIAL = ".partial-"  # begins the name of a file that is still being written
+MANIFEST = "glopss-batch.json"  # says what made the graphs of a folder
+
+
+def digest(module: torch.nn.Module) -> str:
+    """A short hash of the weights."""
+    total = hashlib.sha256()
+    for value in module.state_dict().values():
+        total.update(value.cpu().double().numpy().tobytes())
+    return total.hexdigest()[:16]
 
 
 @contextmanager

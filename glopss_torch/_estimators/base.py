@@ -13,6 +13,8 @@ from .._core.layout import padded_rows, pair_mask, size_groups
 from .._graph import Graph
 from .._signals.prepare import Signals, prepare
 
+Pairs = Tensor | Graph | None  # an `edge_index` in the numbering of the result, or a graph
+
 _ASYMMETRY = 1e-5  # of the weights from `estimate`, relative to the largest
 
 
@@ -32,8 +34,18 @@ class Estimator(nn.Module):
         check_choice("nan_policy", nan_policy, ("raise", "omit"))
         self.standardize, self.nan_policy = standardize, nan_policy
 
-    def forward(self, x: Tensor, mask: Tensor | None = None) -> Graph:
-        """Learn the graph of `x`, `[..., nodes, signals]`. `mask` is False on padded nodes."""
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
+    ) -> Graph:
+        """Learn the graph of `x`, `[..., nodes, signals]`. `mask` is False on padded nodes.
+
+        `prior` and `allowed` are for `GLOPSS`.
+        """
+        if prior is not None or allowed is not None:
+            raise ValueError(
+                f"{type(self).__name__} takes no prior or allowed pairs; "
+                "use GLOPSS, with any solver but 'admm' and 'grass'"
+            )
         return guarded(lambda x: self._estimate(self._prepare(x, mask)), x)
 
     def estimate(self, x: Tensor, mask: Tensor) -> Tensor:
@@ -51,7 +63,11 @@ class Estimator(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} has no `estimate`; override it")
 
     def reset_parameters(self) -> None:
-        """Undo all training."""
+        """Undo all training. Frozen parameters, those that need no gradient, stay."""
+        reset_unless_frozen(self, self._reset)
+
+    def _reset(self) -> None:
+        pass
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
@@ -82,15 +98,20 @@ class Estimator(nn.Module):
         given = None if layout.mask is None else layout.restore(layout.mask)
         return Graph(layout.restore((weights + weights.mT) / 2), mask=given)
 
-    def _edges(self, x: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
+    def _edges(self, x: Tensor, batch: Tensor, **known: Any) -> tuple[Tensor, Tensor]:
         """`edge_index` and `edge_weight` of a ragged batch, `[nodes, signals]`."""
-        return padded_edges(self, x, batch)
+        return padded_edges(self, x, batch, **known)
 
 
 def padded_edges(
-    estimator: Callable[..., Graph], x: Tensor, batch: Tensor
+    estimator: Callable[..., Graph], x: Tensor, batch: Tensor, **known: Any
 ) -> tuple[Tensor, Tensor]:
     """The edges of a ragged batch, from one call for each group of similar sizes."""
+    if known:
+        raise ValueError(
+            f"{type(estimator).__name__} takes no {' or '.join(known)} pairs for a batch; "
+            "use GLOPSS, with any solver but 'admm' and 'grass'"
+        )
     _, owner, counts = batch.unique(return_inverse=True, return_counts=True)
     order, sizes, parts = owner.argsort(stable=True), counts.tolist(), []
     for group in reversed(size_groups(sizes)):
@@ -104,6 +125,13 @@ def padded_edges(
     index, weight = (torch.cat(part, -1) for part in zip(*parts, strict=True))
     order = (index[0] * len(x) + index[1]).argsort()
     return index[:, order], weight[order]
+
+
+def reset_unless_frozen(module: nn.Module, reset: Callable[[], object]) -> None:
+    frozen = [(each, each.clone()) for each in module.parameters() if not each.requires_grad]
+    reset()
+    for parameter, value in frozen:
+        parameter.copy_(value)
 
 
 def positive(log_value: Tensor, limit: Tensor | float) -> Tensor:

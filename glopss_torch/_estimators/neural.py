@@ -1,25 +1,32 @@
 """Unrolled iterations with a small network, trained to find true graphs."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
-from .._core.checks import check_count
+from .._core.checks import check_choice, check_count, check_fits
 from .._core.layout import Layout
 from .._graph import Graph
+from .._signals.prepare import Signals
 from .._solvers.admm.step import ADMMState, Problem, make_problem, step, zero_state
+from ..preprocessing import normal_scores
 from .base import positive
 from .frozen import costs, nearest_distances, outliers, rough_solution
-from .pair_network import NUM_INPUTS, Block, PairSpace, covariance, input_features, misfit
+from .pair_network import NUM_INPUTS, Block, PairSpace, call, covariance, input_features, misfit
 from .schedule import Schedule
-from .trainable import Trainable, working_dtype
+from .table_inputs import NUM_INPUTS as NUM_TABLE_INPUTS
+from .table_inputs import table_features
+from .table_network import TableNetwork
+from .trainable import Layer, Trainable, working_dtype
 
 _STEPS_PER_LAYER = 2
 _MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
 _OUTPUTS = 4  # for each pair: the logit, the weight, the distance's correction, and the noise
+MAX_TABLE_NODES = 1000  # with `inputs="table"`; such a table takes about 2 GB
+_LEAST_PROBABILITY = 0.2  # of an edge from a table; the best on simulated validation tables
 
 
 class NeuralGraph(Graph):
@@ -40,16 +47,26 @@ class NeuralGraph(Graph):
         self._expected = self.adjacency if expected is None else expected
 
 
-class NeuralGLOPSS(Trainable):
-    """Find edges with a trained network, and nothing to tune. Use `from_pretrained()`.
+class _TableGraph(NeuralGraph):
+    _columns = ("probability",)
 
-    In each layer a permutation-equivariant network corrects the distances, the paper's
-    iterations run on them, and the network scores every pair from the result. The graph keeps
+
+class NeuralGLOPSS(Trainable):
+    """Find edges with a trained network, and nothing to tune.
+
+    `from_pretrained("general")` is for real tables, as they are: it takes gaps, ignores units, and
+    may return no edge. An edge's weight is its probability. It takes up to 1,000 nodes, and has no
+    gradient in `x`, as it works on ranks.
+
+    `from_pretrained()` is for the paper's smooth signals. In each layer a
+    permutation-equivariant network corrects the distances, the paper's iterations
+    run on them, and the network scores every pair from the result. The graph keeps
     the pairs that maximise the expected F-score. Its weights are relative: degrees are near 1.
 
     Args:
         num_layers: The number of such layers.
         channels: The features of each pair.
+        inputs: `"distances"` is the network for smooth signals, and `"table"` the general one.
         standardize, nan_policy: As in `Estimator`.
 
     Example:
@@ -58,6 +75,8 @@ class NeuralGLOPSS(Trainable):
     """
 
     _shipped = "neural.pt"
+    _named: ClassVar[dict[str, str]] = {"general": "general.pt"}
+    inputs = "distances"
     _bytes_per_pair = 1500
 
     def __init__(
@@ -65,6 +84,7 @@ class NeuralGLOPSS(Trainable):
         num_layers: int = 6,
         *,
         channels: int = 32,
+        inputs: str = "distances",
         standardize: bool = False,
         nan_policy: str = "raise",
     ) -> None:
@@ -72,6 +92,11 @@ class NeuralGLOPSS(Trainable):
         check_count("num_layers", num_layers)
         check_count("channels", channels)
         self.num_layers, self.channels = int(num_layers), int(channels)
+        check_choice("inputs", inputs, ("distances", "table"))
+        self.inputs = inputs
+        if inputs == "table":
+            self.network = TableNetwork(num_layers, channels)
+            return
         self.embed = nn.Sequential(
             nn.Linear(NUM_INPUTS, 2 * channels), nn.SiLU(), nn.Linear(2 * channels, channels)
         )
@@ -79,13 +104,40 @@ class NeuralGLOPSS(Trainable):
         self.heads = nn.ModuleList(nn.Linear(channels, _OUTPUTS) for _ in range(num_layers + 1))
         self.schedule = Schedule(num_layers * _STEPS_PER_LAYER, trust=0.5)
 
-    def reset_parameters(self) -> None:
+    def _reset(self) -> None:
         for module in self.modules():
             if isinstance(module, nn.Linear | nn.LayerNorm | Schedule):
                 module.reset_parameters()
 
     def _options(self) -> dict[str, Any]:
-        return {"num_layers": self.num_layers, "channels": self.channels} | self._input_options()
+        own: dict[str, Any] = {"num_layers": self.num_layers, "channels": self.channels}
+        return own | ({"inputs": "table"} if self.inputs == "table" else {}) | self._input_options()
+
+    def _run(self, signals: Signals) -> Iterator[Layer]:
+        return (
+            self._read_table(signals.double()) if self.inputs == "table" else super()._run(signals)
+        )
+
+    def _read_table(self, signals: Signals) -> Iterator["_TableLayer"]:
+        x, layout, _ = signals
+        if layout.nodes > MAX_TABLE_NODES:
+            raise ValueError(
+                f"these weights take up to {MAX_TABLE_NODES:,} nodes, not {layout.nodes:,}; "
+                "use GLOPSS on signals from glopss_torch.preprocessing"
+            )
+        check_fits(len(x), layout.nodes, self._bytes_per_pair, x.device)
+        # The layers need two nodes. Those added, padding and constant nodes all have zero scores.
+        x = normal_scores(nn.functional.pad(x, (0, 0, 0, max(0, 2 - layout.nodes))))
+        varies = x.nan_to_num().ne(0).any(-1)
+        space = PairSpace(x.new_empty(*varies.shape, 0, dtype=working_dtype(layout)), varies)
+        features = (
+            table_features(x, space).to(space.grid)
+            if len(x)
+            else space.real.repeat(1, 1, NUM_TABLE_INPUTS)
+        )
+        steps = pairwise(self.network.probabilities(features, space))
+        for depth, (before, edge) in enumerate(steps, 1):
+            yield _TableLayer(edge, before, space, depth)
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
@@ -97,7 +149,7 @@ class NeuralGLOPSS(Trainable):
         cost = cost.clamp_max(_MAX_COST)
         space = PairSpace(cost.to(dtype), mask)
         cov = covariance(z, space)
-        h = _call(self.embed, input_features(cost, cov, num_signals, space).to(dtype))
+        h = call(self.embed, input_features(cost, cov, num_signals, space).to(dtype))
         cost, cov = cost.to(dtype), cov.to(dtype)
         problem = make_problem(4 * cost, mask)
         schedule, state = self.schedule(problem, rough_solution(problem)), _warm_state(problem)
@@ -112,7 +164,7 @@ class NeuralGLOPSS(Trainable):
             change = misfit(expected, noise, cov, space)
             views = [4 * state.w, slack, 2 * change, change * num_signals.sqrt().to(change) / 2]
             feedback = torch.cat([space.pairs(torch.stack(views, 1).asinh()), logit / 4], -1)
-            h = _call(block, h, edge, feedback, space)
+            h = call(block, h, edge, feedback, space)
             before = edge
             logit, edge, expected, correction, noise = self._read(layer + 1, h, space)
             yield _Layer(edge, before, expected, forced, space, layer + 1)
@@ -120,21 +172,13 @@ class NeuralGLOPSS(Trainable):
     def _read(self, layer: int, h: Tensor, space: PairSpace) -> tuple[Tensor, ...]:
         """Each pair's logit and probability; as matrices, its mean weight and its distance's
         correction; and each node's noise variance."""
-        logit, weight, correction, noise = _call(self.heads[layer], h).split(1, -1)
+        logit, weight, correction, noise = call(self.heads[layer], h).split(1, -1)
         logit = 15 * (logit / 10 - 0.1).tanh()
         edge = logit.sigmoid() * space.real
         both = torch.cat([edge * positive(weight, 4.0), positive(correction / 2, 2.0)], -1)
         expected, correction = space.matrices(both).unbind(1)
         noise = space.sum(edge * noise) / (1 + space.sum(edge))
         return logit, edge, expected, correction, positive(noise[..., 0].T - 1.5, 5.0)
-
-
-def _call(module: nn.Module, first: Tensor, *rest: Any) -> Tensor:
-    """Call `module` in the dtype of the signals, whatever the dtype of its weights."""
-    if next(module.parameters()).dtype == first.dtype:
-        return module(first, *rest)
-    weights = {name: value.to(first.dtype) for name, value in module.named_parameters()}
-    return functional_call(module, weights, (first, *rest))
 
 
 def _warm_state(problem: Problem) -> ADMMState:
@@ -161,21 +205,57 @@ class _Layer(NamedTuple):
         edge, before, expected, forced, space, depth = self
         probability = space.matrices(edge)[:, 0]
         expected = expected * space.counts / expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
-        with torch.no_grad():
-            # The threshold that maximises the expected F-score is half of that F-score.
-            kept, total = probability > 0, probability.sum((1, 2), keepdim=True)
-            for _ in range(8):
-                hits = (probability * kept).sum((1, 2), keepdim=True)
-                kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(
-                    1e-12
-                )
-            kept |= forced | forced.mT
-            residual = (edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)
-        cut = (slice(None), slice(layout.nodes), slice(layout.nodes))
-        iterations = torch.full_like(residual, depth, dtype=torch.long)
-        return NeuralGraph(
-            layout.restore((expected * kept)[cut]),
-            probability=layout.restore(probability[cut]),
-            expected=layout.restore(expected[cut]),
-            **layout.fields(residual.isfinite(), iterations, residual),
+        kept = _likeliest(probability) | forced | forced.mT
+        return _graph(
+            NeuralGraph, expected * kept, probability, expected, edge, before, depth, layout
         )
+
+
+class _TableLayer(NamedTuple):
+    edge: Tensor
+    before: Tensor
+    space: PairSpace
+    depth: int
+
+    def graph(self, layout: Layout) -> NeuralGraph:
+        probability = self.space.matrices(self.edge)[:, 0]
+        weights = probability * (_likeliest(probability) & (probability > _LEAST_PROBABILITY))
+        return _graph(
+            _TableGraph,
+            weights,
+            probability,
+            probability,
+            self.edge,
+            self.before,
+            self.depth,
+            layout,
+        )
+
+
+def _likeliest(probability: Tensor) -> Tensor:
+    """The pairs that maximise the expected F-score. Their threshold is half of that F-score."""
+    probability = probability.detach()
+    kept, total = probability > 0, probability.sum((1, 2), keepdim=True)
+    for _ in range(8):
+        hits = (probability * kept).sum((1, 2), keepdim=True)
+        kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(1e-12)
+    return kept
+
+
+def _graph(
+    kind: type[NeuralGraph],
+    weights: Tensor,
+    probability: Tensor,
+    expected: Tensor,
+    edge: Tensor,
+    before: Tensor,
+    depth: int,
+    layout: Layout,
+) -> NeuralGraph:
+    residual = ((edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)).detach()
+    weights, probability, expected = (
+        layout.restore(each[:, : layout.nodes, : layout.nodes])
+        for each in (weights, probability, expected)
+    )
+    fields = layout.fields(residual.isfinite(), torch.full_like(residual, depth).long(), residual)
+    return kind(weights, probability=probability, expected=expected, **fields)

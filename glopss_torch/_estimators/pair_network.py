@@ -4,9 +4,11 @@ Features are kept for each pair once, as `[pairs, graphs, channels]`.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from .._core.layout import node_counts, pair_mask
 
@@ -155,3 +157,11 @@ def _resistance(matrix: Tensor) -> Tensor:
 def _correlation(matrix: Tensor, diagonal: Tensor) -> Tensor:
     scale = diagonal.abs().rsqrt()
     return matrix * scale[:, :, None] * scale[:, None]
+
+
+def call(module: nn.Module, first: Tensor, *rest: Any) -> Tensor:
+    """Call `module` in the dtype of the signals, whatever the dtype of its weights."""
+    if next(module.parameters()).dtype == first.dtype:
+        return module(first, *rest)
+    weights = {name: value.to(first.dtype) for name, value in module.named_parameters()}
+    return functional_call(module, weights, (first, *rest))

@@ -35,6 +35,7 @@ class Trainable(Estimator, ABC):
     """An estimator of a fixed number of layers, which `glopss train` can train."""
 
     _shipped: ClassVar[str]  # the file in `weights`
+    _named: ClassVar[dict[str, str]] = {}  # further files there, by their names
     _bytes_per_pair: ClassVar[int]
     _made_by: dict[str, Any] | None = None  # the config, the seed and the version of the training
 
@@ -52,11 +53,13 @@ class Trainable(Estimator, ABC):
         """Load the shipped weights, a file from `save`, or a checkpoint of `glopss train`.
 
         Args:
+            path: A file, or the name of shipped weights, such as `"general"`. A file comes first.
             options: Replace stored options that the weights do not depend on, such as
                 `standardize` and `nan_policy`.
         """
-        if path is None:
-            with as_file(files("glopss_torch") / "weights" / cls._shipped) as shipped:
+        if path is None or (str(path) in cls._named and not Path(path).is_file()):
+            name = cls._shipped if path is None else cls._named[str(path)]
+            with as_file(files("glopss_torch") / "weights" / name) as shipped:
                 return cls.from_pretrained(shipped, **options)
         record = read_record(Path(path))
         if record["estimator"] not in (base.__name__ for base in cls.__mro__):

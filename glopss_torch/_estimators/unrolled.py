@@ -74,7 +74,7 @@ class UnrolledGLOPSS(Trainable):
         self.warm_start, self.compile_layers = warm_start, compile_layers
         self.schedule = Schedule(1 if shared else num_layers)
 
-    def reset_parameters(self) -> None:
+    def _reset(self) -> None:
         self.schedule.reset_parameters()
 
     def distances(self, x: Tensor, mask: Tensor | None = None) -> Tensor:

@@ -71,6 +71,14 @@ def common_observations(signals: Signals) -> Tensor:
     ).clamp_min(1)
 
 
+def unit_rows(x: Tensor) -> Tensor:
+    """Each row at length 1, where its gaps count as its other entries do. Zeros stay."""
+    x, seen = x.to(widest(x.device)), ~x.isnan()
+    x = x.where(seen, 0.0)
+    power = x.square().sum(-1, keepdim=True) * x.shape[-1] / seen.sum(-1, keepdim=True)
+    return (x * power.where(power > 0, 1.0).rsqrt()).where(seen, torch.nan)
+
+
 def _flat(x: Tensor, mask: Any) -> tuple[Tensor, Layout]:
     mask = as_mask(mask, x.shape[:-1], x.device)
     layout = Layout(tuple(x.shape[:-1]), x.dtype, None)

@@ -61,14 +61,14 @@ class Method:
         dtype: torch.dtype,
         by_degree: bool = False,
         degree: float | None = None,
-        precomputed: bool = False,
+        metric: str = "euclidean",
         has_gaps: bool = False,
     ) -> Settings:
         """Those of Newton's method, which also finds the scale for the paper's iterations."""
         single, degree = dtype != torch.float64, degree and float(degree)
         solver, budget = ("auto", None) if self.iterative else (self.solver, self.max_iter)
         tol, budget = float(self.tol or (1e-5 if single else 1e-8)), int(budget or 1000)
-        return Settings(solver, single, tol, budget, by_degree, degree, precomputed, has_gaps)
+        return Settings(solver, single, tol, budget, by_degree, degree, metric, has_gaps)
 
     def admm_arguments(self, dtype: torch.dtype) -> dict[str, Any]:
         _, single, tol, *_ = self.settings(dtype)
@@ -125,14 +125,17 @@ def _ragged(inputs: Inputs, settings: Settings) -> tuple[Problem, Tensor | None,
     else:
         owner = torch.arange(graphs, device=x.device).repeat_interleave(nodes)
     log_factor = None if log_factor is None else log_factor.expand(graphs)
-    if mask is batch is prior is allowed is None and not settings.precomputed:
+    if mask is batch is prior is allowed is None and settings.metric == "euclidean":
         starts = [graph * nodes for graph in range(graphs + 1)]
         return Problem(rows, starts, None, log_factor, None, None, None, settings), None, owner
 
     members, kept = owner.argsort(stable=True), None if mask is None else mask.flatten()
+    if settings.metric == "cosine":
+        kept = rows.nan_to_num().any(-1)  # padding is zero too
     if allowed is not None:  # a node with no allowed pair stays out
         allowed = ends_of(named_pairs("allowed", allowed, mask, owner).keys, len(rows))
-        ends = allowed[:, allowed[0] != allowed[1]].flatten()
+        usable = allowed[0] != allowed[1]
+        ends = allowed[:, usable if kept is None else usable & kept[allowed].all(0)].flatten()
         kept = torch.zeros_like(owner, dtype=torch.bool).index_fill_(0, ends, True)
     members = members if kept is None else members[kept[members]]
     sizes = owner.new_zeros(graphs).index_add_(0, owner[members], torch.ones_like(members))

@@ -24,7 +24,7 @@ _INPUTS = (
 )
 _SETTINGS = (
     "str solver, bool single, float tol, int max_iter, bool by_degree, float? degree, "
-    "bool precomputed, bool has_gaps, bool differentiable"
+    "str metric, bool has_gaps, bool differentiable"
 )
 _EDGES = ", ".join(f"Tensor {name}" for name in Edges._fields)
 _NUM_INPUTS, _NUM_EDGES = len(Inputs._fields), len(Edges._fields)

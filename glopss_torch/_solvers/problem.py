@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     max_iter: int
     by_degree: bool = False  # or else the scale is given
     degree: float | None = None  # None is the default degree
-    precomputed: bool = False  # x holds distances
+    metric: str = "euclidean"  # under "cosine", a row of zeros stays out
     has_gaps: bool = False
     differentiable: bool = False  # keep what the gradient needs
 
@@ -34,6 +34,10 @@ class Settings(NamedTuple):
         solver = "compiled" if self.solver == "auto" and x.is_cpu else self.solver
         settings = Settings(solver, *self[1:])
         return settings._replace(has_gaps=bool(x.isnan().any())) if self.has_gaps else settings
+
+    @property
+    def precomputed(self) -> bool:
+        return self.metric == "precomputed"
 
     @property
     def noise(self) -> float:

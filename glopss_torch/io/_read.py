@@ -16,6 +16,7 @@ from ._binary import ARRAY_READERS, array_grid, frame_grid, read_parquet, read_x
 from ._bulk import text_grid
 from ._grid import Grid, make_grid
 from ._table import Table, make_table
+from ._text import find_encoding, read_bytes, split_rows
 
 _PARQUET, _XLSX = (".parquet", ".pq"), (".xlsx", ".xlsm")
 _REFUSED = (".pkl", ".pickle", ".xls", ".ods", ".zip", ".h5", ".json")
@@ -66,6 +67,13 @@ def read_table(
     ):
         grid = _grid(source, nodes_in, key, header, delimiter, decimal)
         return make_table(grid, nodes_in, None if select is None else _names(select), _names(drop))
+
+
+def read_records(path: Path) -> list[list[str]]:
+    """The cells of a small table of words."""
+    with path.open("rb") as file:
+        data = read_bytes(file)
+    return [row.cells() for row in split_rows(data, find_encoding(data), None)[0]]
 
 
 @contextmanager

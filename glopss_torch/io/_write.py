@@ -1,6 +1,5 @@
 """Write one graph in the format of the file's extension."""
 
-import csv
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,8 +13,11 @@ import torch
 from .._core.files import replacing
 from .._graph import Graph
 
-_VERSION = 1
-_FORMULA = re.compile(r"'*([=@\t\r]|[-+](?![0-9.]*$))")  # what a spreadsheet would evaluate
+VERSION = 1
+# Where a spreadsheet would begin a formula: at the start, or after what it may split on.
+_FORMULA = re.compile(
+    r"""^(?='*([=@\t\r]|[-+](?![0-9.]*$)))|^(?= +'*[=@])|(?<=[;\t\r\n])(?=['" ]*[-+=@])"""
+)
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -45,12 +47,20 @@ def check_format(format: str) -> None:
 
 
 def write_edge_list(graph: Graph, names: list[str], file: TextIO, delimiter: str = ",") -> None:
-    safe = ["'" + name if _FORMULA.match(name) else name for name in names]
-    index, weight = graph.edges()
-    edges = zip(*index.tolist(), weight.tolist(), strict=True)
-    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(["source", "target", "weight"])
-    writer.writerows((safe[i], safe[j], f"{w:.9g}") for i, j, w in edges if i < j)
+    cells = [as_text(name) for name in names]
+    needs_quotes = re.compile(f'[{delimiter};"\r\n]')
+    cells = ['"' + c.replace('"', '""') + '"' if needs_quotes.search(c) else c for c in cells]
+    index, values = graph._edge_values()
+    once = index[0] < index[1]
+    columns = [[f"{value:.9g}" for value in each[once].tolist()] for each in values.values()]
+    ends = [[cells[node] for node in nodes] for nodes in index[:, once].tolist()]
+    file.write(delimiter.join(["source", "target", *values]) + "\n")
+    file.writelines(delimiter.join(row) + "\n" for row in zip(*ends, *columns, strict=True))
+
+
+def as_text(name: str) -> str:
+    """With an apostrophe wherever a spreadsheet would see a formula."""
+    return _FORMULA.sub("'", name)
 
 
 def _write_text(graph: Graph, names: list[str], path: Path, delimiter: str) -> None:
@@ -64,7 +74,7 @@ def _write_graphml(graph: Graph, names: list[str], path: Path) -> None:
     if unfit := [name for name in names if _NOT_XML.search(name)]:
         raise ValueError(f"GraphML cannot hold the name {unfit[0]!r}; rename it, or write .npz")
     network = graph._network(names)
-    network.graph["format_version"] = _VERSION
+    network.graph["format_version"] = VERSION
     networkx.write_graphml_xml(network, path)
 
 
@@ -72,15 +82,21 @@ def _fields(graph: Graph, names: list[str]) -> dict[str, Any]:
     graph = graph.unbind()[0]  # drops any padding
     index, weight = graph.edges()
     tensors = {"edge_index": index, "edge_weight": weight} | {
-        name: getattr(graph, name) for name in graph._fields
+        name: getattr(graph, name) for name in graph._all_fields()
     }
-    plain = {"format_version": _VERSION, "num_nodes": len(names), "names": names}
+    plain = {"format_version": VERSION, "num_nodes": len(names), "names": names}
     return plain | {name: value.detach().cpu().clone() for name, value in tensors.items()}
 
 
 def _write_npz(graph: Graph, names: list[str], path: Path) -> None:
     with path.open("wb") as file:
-        np.savez(file, **{name: np.asarray(value) for name, value in _fields(graph, names).items()})
+        arrays: dict[str, Any] = {  # NumPy has no bfloat16
+            name: np.asarray(
+                value.float() if getattr(value, "dtype", 0) == torch.bfloat16 else value
+            )
+            for name, value in _fields(graph, names).items()
+        }
+        np.savez(file, **arrays)
 
 
 def _write_pt(graph: Graph, names: list[str], path: Path) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._core.checks import check_choice, check_count
-from ..synthetic import FAMILIES, SIGNAL_MODELS, Sample, sample
+from ..synthetic import FAMILIES, SIGNAL_MODELS, TABLE_MODELS, Sample, sample, sample_table
 
 _TRAINING, _VALIDATION = 1, 2  # separate random streams
 
@@ -23,6 +23,9 @@ class SyntheticGraphs(LightningDataModule):
     Args:
         families: From `synthetic.FAMILIES`. A name given twice is drawn twice as often.
         signal_models: From `synthetic.SIGNAL_MODELS`, likewise.
+        table_models: From `synthetic.TABLE_MODELS`, likewise. With these, `sample_table` draws the
+            data. Of the options below, only `num_nodes` and `num_signals` then shape it, and a
+            batch has `batch_size` graphs at 30 nodes, and fewer as they grow.
         num_nodes: The range of observed nodes.
         num_hidden: The range of hidden nodes.
         num_signals: The range of signals, drawn on a logarithmic scale.
@@ -37,11 +40,14 @@ class SyntheticGraphs(LightningDataModule):
         seed: Decides every graph.
     """
 
+    table_models: Sequence[str] = ()
+
     def __init__(
         self,
         *,
         families: Sequence[str] = FAMILIES[:3],
         signal_models: Sequence[str] = ("laplacian",),
+        table_models: Sequence[str] = (),
         num_nodes: tuple[int, int] = (20, 30),
         num_hidden: tuple[int, int] = (1, 5),
         num_signals: tuple[int, int] = (100, 100),
@@ -62,6 +68,8 @@ class SyntheticGraphs(LightningDataModule):
         ):
             for value in names or [""]:
                 check_choice(name, value, choices)
+        for model in table_models:
+            check_choice("table_models", model, TABLE_MODELS)
         for name, (low, high), least in (
             ("num_nodes", num_nodes, 2),
             ("num_hidden", num_hidden, 0),
@@ -78,6 +86,7 @@ class SyntheticGraphs(LightningDataModule):
         check_count("train_batches", train_batches)
         check_count("val_batches", val_batches)
         self.families, self.signal_models = list(families), list(signal_models)
+        self.table_models = list(table_models)
         self.num_nodes, self.num_hidden = num_nodes, num_hidden
         self.num_signals, self.noise = num_signals, noise
         self.varied, self.with_hubs, self.standardized = varied, with_hubs, standardized
@@ -96,12 +105,25 @@ class SyntheticGraphs(LightningDataModule):
 
     def draw(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """One batch of signals and true adjacencies. Override it to train on other data."""
-        nodes = int(rng.integers(*self.num_nodes, endpoint=True))
-        signals = round(math.exp(rng.uniform(*np.log(self.num_signals))))
         x, adjacency, _ = zip(
-            *(self._sample(nodes, signals, rng) for _ in range(self.batch_size)), strict=True
+            *(self._tables if self.table_models else self._graphs)(rng), strict=True
         )
         return torch.stack(x).float(), torch.stack(adjacency).float()
+
+    def _graphs(self, rng: np.random.Generator) -> list[Sample]:
+        nodes = int(rng.integers(*self.num_nodes, endpoint=True))
+        signals = round(math.exp(rng.uniform(*np.log(self.num_signals))))
+        return [self._sample(nodes, signals, rng) for _ in range(self.batch_size)]
+
+    def _tables(self, rng: np.random.Generator) -> list[Sample]:
+        # Small and short tables come more often, since they cost so much less.
+        low, high = np.log([self.num_nodes, self.num_signals]).T
+        nodes, signals = map(
+            round, np.exp(low + (high - low) * rng.beta([1.2, 1.1], [1.4, 2])).tolist()
+        )
+        count = max(1, round(self.batch_size * (30 / nodes) ** 1.2))
+        models = rng.choice(self.table_models, count).tolist()
+        return [sample_table(model, nodes, num_signals=signals, seed=rng) for model in models]
 
     def _sample(self, nodes: int, signals: int, rng: np.random.Generator) -> Sample:
         family = str(rng.choice(self.families))

@@ -69,10 +69,12 @@ class GraphLearner(LightningModule):
         if not isinstance(graph, NeuralGraph):
             return _error_in_shape(graph.adjacency, target).square()
         is_edge = (target > 0).to(graph.probability)
-        entropy = torch.nn.functional.binary_cross_entropy(
-            graph.probability, is_edge, reduction="none"
-        )
-        per_edge = entropy.sum((-2, -1)) / is_edge.sum((-2, -1)).clamp_min(1)
+        # Written out, since CUDA's autocast refuses `binary_cross_entropy`.
+        right = torch.where(is_edge > 0, graph.probability, 1 - graph.probability)
+        entropy = -right.float().clamp_min(1e-30).log().sum((-2, -1))
+        if getattr(self.estimator, "inputs", None) == "table":
+            return entropy / target.shape[-1]  # a count of edges here would spoil the calibration
+        per_edge = entropy / is_edge.sum((-2, -1)).clamp_min(1)
         return per_edge + _error_in_shape(graph._expected, target).square()
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
@@ -133,4 +135,5 @@ class GraphLearner(LightningModule):
 def _error_in_shape(weights: Tensor, truth: Tensor) -> Tensor:
     """The relative error once both sum to 1, since signals of any scale give the same graph."""
     weights, truth = (w / w.sum((-2, -1), keepdim=True).clamp_min(1e-12) for w in (weights, truth))
-    return (weights - truth).norm(dim=(-2, -1)) / truth.norm(dim=(-2, -1)).clamp_min(1e-12)
+    size = truth.norm(dim=(-2, -1))
+    return (weights - truth).norm(dim=(-2, -1)) / size.where(size > 0, 1.0)

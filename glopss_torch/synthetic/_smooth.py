@@ -1,4 +1,4 @@
-"""Random graphs, and signals that are smooth on them. Results are float64, on the CPU."""
+"""Random graphs, and signals that are smooth on them."""
 
 import math
 from collections.abc import Callable
@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._core.checks import as_tensor, check_choice, check_count, check_positive
+from .._core.checks import as_tensor, check_choice, check_count, check_positive
 
-__all__ = ["FAMILIES", "SIGNAL_MODELS", "Sample", "random_graph", "sample", "smooth_signals"]
-
-_Seed = int | np.random.Generator | None
+Seed = int | np.random.Generator | None
 _MAX_DRAWS = 2000
 
 
@@ -81,7 +79,7 @@ class Sample(NamedTuple):
     hidden_weights: Tensor
 
 
-def random_graph(family: str, num_nodes: int, *, seed: _Seed = None, **options: float) -> Tensor:
+def random_graph(family: str, num_nodes: int, *, seed: Seed = None, **options: float) -> Tensor:
     """The adjacency of a random graph, drawn again until it is connected, in random node order.
 
     | family | options and their defaults |
@@ -114,7 +112,7 @@ def smooth_signals(
     *,
     noise: float = 0.5,
     model: str = "laplacian",
-    seed: _Seed = None,
+    seed: Seed = None,
 ) -> Tensor:
     """Gaussian signals on a graph, `[nodes, signals]`, plus white noise of deviation `noise`.
 
@@ -124,7 +122,7 @@ def smooth_signals(
     | `heat` | white noise, diffused for a random time |
     | `temporal` | N(0, L⁺), each observation correlated with the one before |
     | `unequal_noise` | N(0, L⁺), with a noise level of its own at each node |
-    | `autoregressive` | each node is a random share of its neighbours' mean, plus its own source |
+    | `autoregressive` | each node is a random part of its neighbours' mean, plus its own source |
     """
     check_choice("model", model, SIGNAL_MODELS)
     check_count("num_signals", num_signals)
@@ -170,7 +168,7 @@ def sample(
     num_hubs: int = 0,
     hub_degree: int = 8,
     hub_weight: float = 5.0,
-    seed: _Seed = None,
+    seed: Seed = None,
     **options: float,
 ) -> Sample:
     """Draw a network, hide some nodes, and observe signals on the rest.

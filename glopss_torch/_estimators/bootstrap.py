@@ -1,0 +1,144 @@
+"""How often each edge comes back when the observations are drawn again."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import NodeError, as_tensor, check_count, check_fits, check_positive
+from .._core.guard import guarded
+from .._graph import Graph
+from ..preprocessing import normal_scores
+from .base import Estimator, Pairs, reset_unless_frozen
+
+_HELD_VALUES, _HELD_PAIRS = 2**22, 2**18  # of the resamples that are solved at once
+_LEAST_BLOCKS = 4  # in a resample; with fewer, all resamples would be nearly the whole table
+_QUIET_SECONDS = 3
+
+
+class Bootstrap(Estimator):
+    """Keep the edges that most resamples of the observations agree on.
+
+    The result is the graph of the whole data, less the edges whose `frequency` is under
+    `threshold`. That measures stability, not significance: every resample keeps the table's chance
+    correlations, so ask `diagnose` too. The frequencies are dense, and have no gradient.
+
+    Args:
+        estimator: Any estimator. Its own options say how to standardize, and about gaps.
+        resamples: How many to draw. They are solved in batches of bounded size.
+        threshold: The least frequency of an edge that is kept. At 0, all are.
+        block_length: Observations are drawn in runs of this length, which wrap around. None takes
+            about twice the signals' memory, and at most a quarter of their length.
+        seed: Decides the resamples. The global generator is left alone.
+        progress: Show a bar once a call has taken a few seconds.
+
+    Example:
+        >>> from glopss_torch import GLOPSS
+        >>> Bootstrap(GLOPSS(degree=3), resamples=20)(torch.randn(8, 50)).frequency.shape
+        torch.Size([8, 8])
+    """
+
+    def __init__(
+        self,
+        estimator: nn.Module,
+        resamples: int = 100,
+        *,
+        threshold: float = 0.5,
+        block_length: int | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> None:
+        super().__init__()
+        if not isinstance(estimator, nn.Module):
+            raise TypeError(f"estimator={estimator!r} is no module; pass one, such as GLOPSS()")
+        if getattr(estimator, "metric", None) == "precomputed":
+            raise ValueError("distances have no observations to draw again; pass the signals")
+        check_count("resamples", resamples)
+        check_count("seed", seed, 0)
+        check_positive("threshold", threshold, or_zero=True)
+        if threshold > 1:
+            raise ValueError(f"threshold={threshold!r} is out of range; pass 0 to 1")
+        if block_length is not None:
+            check_count("block_length", block_length)
+        self.estimator, self.resamples, self.threshold = estimator, resamples, threshold
+        self.block_length, self.seed, self.progress = block_length, seed, progress
+
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
+    ) -> Graph:
+        """As the estimator's. `prior` and `allowed` hold for every resample."""
+        known = {n: v for n, v in {"prior": prior, "allowed": allowed}.items() if v is not None}
+        return guarded(self._stable_graph, as_tensor("x", x), mask, known)
+
+    def _reset(self) -> None:
+        reset_unless_frozen(self, getattr(self.estimator, "reset_parameters", lambda: None))
+
+    def _options(self) -> dict[str, Any]:
+        own = {n: getattr(self, n) for n in ("resamples", "threshold", "block_length", "seed")}
+        inner = getattr(self.estimator, "_options", dict)()
+        return {"around": type(self.estimator).__name__, **inner, **own}
+
+    def _stable_graph(self, x: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Graph:
+        from tqdm import tqdm
+
+        graph = copy.copy(self.estimator(x, mask, **known))
+        check_fits(graph.converged.numel(), x.shape[-2], 40, x.device)
+        weights, mask = graph.adjacency, graph.mask
+        counts = torch.zeros_like(weights, dtype=torch.long)
+        x = x.detach() if mask is None else x.detach().where(mask[..., None], 0.0)
+        bar = tqdm(
+            total=self.resamples, desc="resamples", delay=_QUIET_SECONDS, disable=not self.progress
+        )
+        with torch.no_grad(), bar:
+            for drawn in self._resamples(x, 1 if known else None):
+                counts += self._edges_of(drawn, mask, known).sum(0)
+                bar.update(len(drawn))
+        graph.frequency = (
+            counts.to(torch.promote_types(x.dtype, torch.float32)) / self.resamples
+        ).to(x.dtype)
+        graph._weights = weights * (counts >= self.threshold * self.resamples - 1e-9)
+        return graph
+
+    def _resamples(self, x: Tensor, at_once: int | None) -> Iterator[Tensor]:
+        """Some at a time, along a new first axis. A graph of a batch gets what it gets alone."""
+        length, size = x.shape[-1], max(x.numel(), 1)
+        pairs = max(size // length * x.shape[-2], 1)
+        at_once = at_once or max(1, min(_HELD_VALUES // size, _HELD_PAIRS // pairs))
+        time, generator = (
+            torch.arange(length, device=x.device),
+            torch.Generator().manual_seed(self.seed),
+        )
+        block = _memory(x) if self.block_length is None else time.new_full((), self.block_length)
+        for done in range(0, self.resamples, at_once):
+            drawn = []
+            for _ in range(min(at_once, self.resamples - done)):
+                starts = torch.randint(length, (length,), generator=generator, device="cpu")
+                columns = (starts.to(x.device)[time // block] + time % block) % length
+                drawn.append(x.gather(-1, columns.expand_as(x)))
+            yield torch.stack(drawn)
+
+    def _edges_of(self, drawn: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Tensor:
+        """A node that a resample leaves empty, or too flat to standardize, has no edge in it."""
+        usable = ~drawn.isnan().all(-1)
+        if getattr(self.estimator, "standardize", False):
+            usable &= drawn.nan_to_num(-torch.inf).amax(-1) > drawn.nan_to_num(torch.inf).amin(-1)
+        try:
+            if known:  # whose numbering another mask would change
+                return self.estimator(drawn[0], mask, **known).adjacency[None] > 0
+            return self.estimator(drawn, usable if mask is None else usable & mask).adjacency > 0
+        except NodeError as error:
+            graph = error.graph if known else error.graph[1:]
+            raise NodeError("in a resample, " + error.problem, error.nodes, graph) from None
+
+
+def _memory(x: Tensor) -> Tensor:
+    """A block length for each graph, `[..., 1, 1]`, from its nodes' mean autocorrelation."""
+    scores = normal_scores(x).nan_to_num().float()
+    power = scores.square().sum((-2, -1), keepdim=True).clamp_min(1e-12)
+    rho = ((scores[..., 1:] * scores[..., :-1]).sum((-2, -1), keepdim=True) / power).clamp(
+        0, 0.9999
+    )
+    blocks = 2 * (1 + rho) / (1 - rho) - 1  # twice the integrated time, and 1 with no memory
+    return blocks.round().long().clamp(1, max(1, x.shape[-1] // _LEAST_BLOCKS))
