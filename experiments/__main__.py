@@ -8,10 +8,10 @@ from pathlib import Path
 from .harness import execute
 
 GROUPS = {
-    "paper": ("runtime", "convergence", "recovery", "buciulea", "theorems", "real"),
-    "estimators": ("unrolled", "hubs", "l2g", "neural"),
-    "benchmarks": ("single", "training", "large", "files"),
-    "gnn": ("nodes", "traffic", "graphs"),
+    "paper": ("runtime", "convergence", "recovery", "buciulea", "theorems"),
+    "estimators": ("unrolled", "hubs", "l2g", "neural", "real", "trust"),
+    "benchmarks": ("layer", "single", "training", "large", "files"),
+    "gnn": ("bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
 }
 STUDIES = {name: group for group, names in GROUPS.items() for name in names}
 

@@ -73,13 +73,11 @@ def findings(
     """For each graph of a batch. The `names` are for each graph, or one list for all."""
     x = as_tensor("x", x)
     if x.ndim < 2 or (mask is None and names and names[0] and len(names[0]) != x.shape[-2]):
-        raise ValueError(
-            f"x has shape {tuple(x.shape)}; pass [..., nodes, signals], and all their names"
-        )
+        raise ValueError(f"x has shape {tuple(x.shape)}; pass [..., nodes, signals], all named")
     layout, mask = Layout(tuple(x.shape[:-1]), x.dtype, None), as_mask(mask, x.shape[:-1], x.device)
     x = (x if mask is None else x.where(mask[..., None], 0.0)).cpu().double()
     if (infinite := x.isinf()).any():
-        raise ValueError(f"x{infinite.nonzero()[0].tolist()} is infinite; replace it by NaN")
+        raise ValueError(f"x{infinite.nonzero()[0].tolist()} is infinite; make it NaN")
     x = x.reshape(layout.graphs, *x.shape[-2:])
     found: list[list[Finding]] = [[] for _ in x]
     if x.shape[-1] < _LEAST_OBSERVATIONS or x.shape[1] < 2 or not len(x):

@@ -57,9 +57,13 @@ def make_device(name: str) -> torch.device:
 
 
 def table_options(options: Namespace) -> dict[str, Any]:
-    names = ("nodes_in", "key", "select", "drop", "header", "decimal")
+    names = ("nodes_in", "key", "select", "drop", "header", "decimal", "header_row", "rows")
+    more = ("missing", "long", "value", "channel")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
-    return {name: getattr(options, name) for name in names} | {"delimiter": delimiter}
+    given = {name: getattr(options, name) for name in (*names, *more)}
+    return (
+        given | {"delimiter": delimiter} | ({"repeats": options.repeats} if options.repeats else {})
+    )
 
 
 def check_picture(path: Path) -> None:

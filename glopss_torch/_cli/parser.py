@@ -23,7 +23,7 @@ def make_parser() -> ArgumentParser:
 
     learn = command("learn", "learn the graph of one table")
     add = learn.add_argument
-    add("input", metavar="FILE", help="text, .gz, .xlsx, .parquet, .npy, .npz, .pt, .mat, or -")
+    add("input", metavar="FILE", help="text, .xlsx, .parquet, .npy, .npz, .pt, .mat, .h5, or -")
     add("-o", "--output", type=Path, metavar="FILE", help=f"by extension: {', '.join(_FORMATS)}")
     add("--plot", type=Path, metavar="FILE", help="draw the graph: .png, .svg or .pdf")
     add("--positions", metavar="FILE", help="names with x and y, or longitude and latitude")
@@ -84,3 +84,11 @@ def _add_table_options(parser: ArgumentParser) -> None:
     add("--header", action=BooleanOptionalAction, help="the first row is names; default: find out")
     add("--delimiter", metavar="CHAR", help="'tab' and 'space' work too; default: find out")
     add("--decimal", choices=(".", ","), metavar="CHAR", help="'.' or ','; default: find out")
+    add("--header-row", type=int, metavar="N", help="the row of names, counted from 1")
+    add("--rows", type=int, nargs=2, metavar=("FIRST", "LAST"), help="of data; default: find out")
+    add("--missing", nargs="+", action="extend", metavar="CODE", help="for a gap, or 'none'")
+    add("--long", nargs=2, metavar=("TIME", "NODE"), help="the key columns of a long table")
+    add("--no-long", dest="long", action="store_const", const=False, help="never pivot")
+    add("--value", metavar="NAME", help="the measure, where a long table has several")
+    add("--repeats", choices=("raise", "mean"), help="of one time and node; default: raise")
+    add("--channel", type=int, metavar="N", help="of [observations, nodes, channels], from 0")

@@ -16,8 +16,9 @@ from torch.utils.data import Dataset
 
 from .._core.checks import check_count
 from ..io import Table, read_table
-from ..io._binary import check_numeric, load_npy, npy_header, npz_shapes, pick
+from ..io._arrays import check_numeric, load_npy, npy_header, npz_shapes
 from ..io._limits import check_values
+from ..io._options import pick
 from ..io._read import TABLE_SUFFIXES, reading
 
 

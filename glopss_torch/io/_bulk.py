@@ -5,18 +5,23 @@ Anything irregular there sends the whole text the slow way, which can say what i
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from dataclasses import replace
+from functools import lru_cache
 from itertools import accumulate, pairwise
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv
 
+from ._bytes import find_encoding
 from ._cells import MISSING, SEPARATOR, decimal_mark, to_numbers
-from ._grid import COMMENT, SAMPLE, Grid, make_grid, split_cells
+from ._grid import Grid, make_grid, split_cells
 from ._limits import check_values
-from ._text import find_encoding, read_bytes, split_rows
+from ._options import Options
+from ._rows import SAMPLE
+from ._text import split_rows
 
 _LONG = 2**20  # bytes from which it pays
 _PIECE = 2**23  # bytes for one thread at a time
@@ -25,18 +30,15 @@ _MAX_THREADS = 8
 _GAPS = {"NaN", *(case(gap) for gap in MISSING for case in (str.lower, str.upper, str.title))}
 
 
-def text_grid(
-    stream: BinaryIO, header: bool | None, decimal: str | None, delimiter: str | None
-) -> Grid:
-    data = read_bytes(stream)
+def text_grid(data: bytes, options: Options) -> Grid:
     encoding = find_encoding(data)
-    if len(data) > _LONG and encoding in ("utf-8-sig", "cp1252"):
+    if len(data) > _LONG and encoding in ("utf-8-sig", "cp1252") and options.rows is None:
         try:
-            return _in_bulk(data, encoding, header, decimal, delimiter)
+            return _in_bulk(data, encoding, options)
         except _IrregularError:
             pass
-    rows, delimiter = split_rows(data, encoding, delimiter)
-    return make_grid(rows, header, decimal, delimiter)
+    rows, delimiter = split_rows(data, encoding, options.delimiter)
+    return make_grid(rows, options, delimiter)
 
 
 class _IrregularError(Exception):
@@ -48,18 +50,16 @@ def _require(condition: object) -> None:
         raise _IrregularError
 
 
-def _in_bulk(
-    data: bytes, encoding: str, header: bool | None, decimal: str | None, delimiter: str | None
-) -> Grid:
+def _in_bulk(data: bytes, encoding: str, options: Options) -> Grid:
     start, end = 0, len(data)
     for _ in range(2 * SAMPLE):
         _require(start := data.find(b"\n", start) + 1)
     while end > start and data[end - 1] in b"\r\n":
         end -= 1
     _require(end > start)
-    head, span, delimiter, decimal = _head(data[:start], encoding, header, decimal, delimiter)
+    head, span, delimiter, decimal = _head(data[:start], encoding, options)
     known, width = head.values.shape
-    wordy = head.is_text.any(0)
+    wordy = head.kinds.any(0)
 
     cuts = [start]
     while cuts[-1] < end:
@@ -69,13 +69,14 @@ def _in_bulk(
     places = list(accumulate(counts, initial=known))
     check_values((places[-1], width))
     values = np.empty((width, places[-1])).T  # column by column, as Arrow gives them
-    is_text = np.zeros((width, places[-1]), bool).T
-    values[:known], is_text[:known] = head.values, head.is_text
+    kinds = np.zeros((width, places[-1]), np.uint8).T
+    values[:known], kinds[:known] = head.values, head.kinds
 
     types = [pa.string() if words else pa.float64() for words in wordy]
     types += [pa.null()] * (span - width)  # after trailing separators
     names = [str(column) for column in range(len(types))]
-    options = (
+    texts: dict[tuple[int, int], pa.Array] = {}  # by column and piece
+    settings = (
         csv.ReadOptions(
             column_names=names,
             use_threads=False,
@@ -94,22 +95,32 @@ def _in_bulk(
         text = memoryview(data)[cuts[piece] : cuts[piece + 1]]
         rows = slice(places[piece], places[piece + 1])
         try:
-            table = csv.read_csv(pa.BufferReader(text), *options)
+            table = csv.read_csv(pa.BufferReader(text), *settings)
         except ValueError as error:
             raise _IrregularError from error
         _require(len(table) == counts[piece])
         for j, column in enumerate(table.columns[:width]):
-            if wordy[j]:
-                values[rows, j], is_text[rows, j] = to_numbers(column.combine_chunks(), decimal)
+            if wordy[j]:  # each distinct cell is looked at once
+                texts[j, piece] = cells = pc.utf8_trim_whitespace(column.combine_chunks())
+                coded = cells.dictionary_encode()
+                numbers, kind = to_numbers(coded.dictionary, decimal)
+                place = coded.indices.to_numpy()
+                values[rows, j], kinds[rows, j] = numbers[place], kind[place]
+                _require(
+                    j or not pc.any(pc.match_substring_regex(coded.dictionary, "^[#%/!]")).as_py()
+                )
             else:
                 values[rows, j] = column.to_numpy()
-        _require(not (wordy[0] and any(map(COMMENT.match, table.column(0).to_pylist()))))
-        _require(not np.isnan(values[rows]).all(1).any())
+        if all(
+            words or column.null_count for words, column in zip(wordy, table.columns, strict=False)
+        ):
+            empty = np.isnan(values[rows]).all(1)  # which may be a blank line or a footnote
+            _require(not (empty & ((kinds[rows] > 0).sum(1) < 2)).any())
 
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
         list(pool.map(parse, range(len(counts))))
 
-    @cache
+    @lru_cache(4)
     def lines(piece: int) -> list[bytes]:
         return data[cuts[piece] : cuts[piece + 1]].split(b"\n")
 
@@ -120,24 +131,27 @@ def _in_bulk(
         (line,), _ = split_rows(lines(piece)[row - places[piece]], encoding, delimiter)
         return line.cells()[column]
 
-    numbers = [*head.row_numbers, *range(2 * SAMPLE + 1, 2 * SAMPLE + 1 + sum(counts))]
-    return Grid(head.header, values, is_text, cell, numbers, head.notes)
+    def words(column: int) -> pa.Array:
+        return pa.concat_arrays(
+            [head.words(column), *(texts[column, p] for p in range(len(counts)))]
+        )
+
+    numbers: Any = np.append(head.row_numbers, np.arange(sum(counts)) + 2 * SAMPLE + 1)
+    return Grid(head.header, values, kinds, cell, words, numbers, head.notes)
 
 
-def _head(
-    data: bytes, encoding: str, header: bool | None, decimal: str | None, delimiter: str | None
-) -> tuple[Grid, int, str, str]:
+def _head(data: bytes, encoding: str, options: Options) -> tuple[Grid, int, str, str]:
     """The first rows, the cells in each, the delimiter and the decimal mark."""
     try:
-        rows, delimiter = split_rows(data, encoding, delimiter)
-        late = [row.text for row in rows[-SAMPLE:]]
+        rows, delimiter = split_rows(data, encoding, options.delimiter)
+        late, decimal = [row.text for row in rows[-SAMPLE:]], options.decimal
         if delimiter == "," or not (delimiter == ";" or any("," in text for text in late)):
             decimal = decimal or decimal_mark(split_cells(late)) or "."
         if not (decimal := decimal or decimal_mark(split_cells(late))):
             raise _IrregularError
-        grid = make_grid(rows, header, decimal, delimiter)
+        grid = make_grid(rows, replace(options, decimal=decimal), delimiter, whole=False)
     except ValueError as error:
         raise _IrregularError from error
     _require(len(grid.values) >= SAMPLE and data.count(b"\r") == data.count(b"\r\n"))
-    _require(delimiter.isascii() and not (delimiter == " " and grid.is_text.any()))
+    _require(delimiter.isascii() and not (delimiter == " " and grid.kinds.any()))
     return grid, rows[-1].text.count(SEPARATOR) + 1, delimiter, decimal

@@ -12,17 +12,28 @@ SEPARATOR = "\x1f"  # between the cells of a row, whatever the file had
 MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
            "missing", "-", "--", "–", "—", "?", ".")  # fmt: skip
 _SPACES = " \u00a0\u202f\u2009'’"  # group thousands whatever the decimal mark
+_BLANK = "[ \u00a0\u202f]?"
+_CURRENCY = "([A-Z]{0,2}[$]|[€£¥₹₩₽₺₪¢]|USD|EUR|GBP|CHF|JPY|kr|zł)"
+
+NUMBER, TEXT, PERCENT, MONEY = range(4)  # the kinds of cell; a gap is a NUMBER that is NaN
 
 
 def _number_pattern(decimal: str, group: str) -> str:
     whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{group}{_SPACES}][0-9]{{3}})+)"
     digits = rf"({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)"
-    return rf"^[-+−]?({digits}([eE][-+]?[0-9]+)?|[iI]nf(inity)?)$"
+    number = rf"[-+−]?({digits}([eE][-+]?[0-9]+)?|[iI]nf(inity)?)"
+    return rf"^({number}({_BLANK}(%|{_CURRENCY}))?|{_CURRENCY}{_BLANK}{number}|[-+−]{_CURRENCY}{digits})$"
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
-_MARKED = re.compile(r"\([\d.,]{3,}\)|[\d.,]{3,}-|[<>] ?[\d.,]+|#[A-Z/0]+[!?]")
+_MARKED = re.compile(r"[$€£]?\([$€£]?[\d.,]{3,}%?\)|[\d.,]{3,}-|[<>] ?[\d.,]+|#[A-Z/0]+[!?]")
+_QUANTITY = re.compile(r"[-+−~≈<>=]{0,2} ?\d[\d.,' ]{0,24}([eEdD][-+]?\d+)? ?[^\d\s]{0,6}")
+_UNIT = re.compile(
+    r"[(\[].{1,20}[)\]]|.{0,6}[/°%²³^µ].{0,8}|[munkMGhcd]?(m|g|s|V|A|W|Wh|Pa|Hz|J|N|l|L|bar|mol)[23]?"
+    r"|(?i:deg ?\w{0,7}|pp[mbt]v?|rpm|psi|psu|ntu|kts?|knots|mph|ft|in|lux|dB|pH|sec|min|hr?|yr|mo|dy|mn"
+    r"|nmi|counts?|units?|percent|celsius|kelvin|met(re|er)s?|USD|EUR|a\.?u\.?|float\d*|int\d*)|[CFK$€-]"
+)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?"
 _DAY = (
@@ -62,31 +73,48 @@ def is_marked(cell: str) -> bool:
     return bool(_MARKED.fullmatch(cell))
 
 
+def has_sign(cell: str) -> bool:
+    """Whether it is a number with a currency or a percent sign."""
+    return is_number(cell) and bool(re.search(f"%|{_CURRENCY}", cell))
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number that cannot be read as it stands, such as `12 kg` or `<0.1`."""
+    return is_marked(cell) or bool(_QUANTITY.fullmatch(cell))
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
+
+
 def is_date(cell: str) -> bool:
     return not is_number(cell) and bool(_DATE.fullmatch(cell))
 
 
 def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values, NaN where there is none, and which cells are text. Quick ways come first."""
+    """The values, NaN where there is none, and the kind of each cell. Quick ways come first."""
     plain = decimal == "." or not pc.any(pc.match_substring(cells, ".")).as_py()
     if plain:
         quick = cells if decimal == "." else pc.replace_substring(cells, ",", ".")
         if (values := _cast(quick)) is None:
             values = _cast(_without_gaps(quick))
         if values is not None:
-            return values, np.zeros(len(values), bool)
+            return values, np.zeros(len(values), np.uint8)
     cells = _without_gaps(cells)
     valid = pc.match_substring_regex(cells, _NUMBER[decimal])
-    groups = f"[{'.' if decimal == ',' else ','}{_SPACES}]"
-    cells = pc.replace_substring_regex(pc.if_else(valid, cells, None), groups, "")
+    kinds = ~valid.fill_null(True).to_numpy(zero_copy_only=False) * np.uint8(TEXT)
+    cells = pc.if_else(valid, cells, None)
+    for kind, sign in ((PERCENT, "%"), (MONEY, _CURRENCY)):
+        kinds[pc.match_substring_regex(cells, sign).fill_null(False).to_numpy(False)] = kind
+    marks = f"{_CURRENCY}|[%{'.' if decimal == ',' else ','}{_SPACES}]"
+    cells = pc.replace_substring_regex(cells, marks, "")
     cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
-    values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return values, ~valid.fill_null(True).to_numpy(zero_copy_only=False)
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), kinds
 
 
 def decimal_mark(cells: pa.Array) -> str | None:
     """The mark that makes numbers of more cells, or None if they do not tell."""
-    point, comma = (int(to_numbers(cells, mark)[1].sum()) for mark in ".,")
+    point, comma = (int((to_numbers(cells, mark)[1] == TEXT).sum()) for mark in ".,")
     return None if point == comma else "." if point < comma else ","
 
 

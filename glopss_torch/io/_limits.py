@@ -7,11 +7,24 @@ from pathlib import Path
 
 MAX_BYTES = 2 * 10**9  # of text, or of an archive's contents, once decompressed
 MAX_VALUES = 250 * 10**6
+_JUDGED_FROM, _USUAL_RATIO, _MAX_RATIO = 2**27, 100, 5000  # bytes; numbers pack about tenfold
 
 
 def check_bytes(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(f"it holds over {MAX_BYTES:,} bytes; split it, or save it as .npy")
+
+
+def check_expansion(written: int, consumed: int, packed: int) -> None:
+    """Refuse at the limit, or early if the bytes so far show that no table is being unpacked."""
+    check_bytes(written)
+    if written > _JUDGED_FROM and written > _USUAL_RATIO * consumed:
+        check_bytes(written * packed // max(consumed, 1))
+        if written > _MAX_RATIO * packed:
+            raise ValueError(
+                f"it expands over {_MAX_RATIO:,} times, towards the limit of {MAX_BYTES:,} bytes; "
+                "unpack it yourself if you trust it"
+            )
 
 
 def check_values(shape: Sequence[int]) -> None:

@@ -1,36 +1,50 @@
-"""Where to draw each node, from a table of names and coordinates."""
+"""Facts about each node, from a table that has a row for each: where to draw it, and its colour."""
 
 import math
 from pathlib import Path
 
-from ._binary import read_xlsx
-from ._bulk import text_grid
-from ._grid import make_grid
-from ._read import reading
+import pyarrow as pa
+
+from ._cells import decimal_mark, to_numbers
+from ._read import read_records, reading
 
 _AXES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("x", "y"))
 
 
-def read_positions(source: str, names: list[str]) -> list[tuple[float, float]]:
-    """The names are in the column called "name", or else in the first."""
-    path = Path(source)
-    with reading(path), path.open("rb") as file:
-        if path.suffix.lower() == ".xlsx":
-            grid = make_grid(read_xlsx(path, None), True, None, "\t")
-        else:
-            grid = text_grid(file, True, None, None)
-        header = [name.lower() for name in grid.header or ()]
-        axes = next((axes for axes in _AXES if set(axes) <= set(header)), None)
-        if axes is None:
+def read_column(source: str, names: list[str], column: str) -> list[str]:
+    with reading(source):
+        header, rows = _by_name(source)
+        if column.lower() not in header:
+            raise ValueError(f"it has no column {column!r}; the columns are {', '.join(header)}")
+        if not any(name in rows for name in names):
+            raise ValueError("it names none of the nodes; call the column of their names 'name'")
+        return [rows.get(name, {}).get(column.lower(), "") for name in names]
+
+
+def read_positions(
+    source: str, names: list[str], needed: bool = True
+) -> list[tuple[float, float]] | None:
+    """At their true aspect. None if there are no coordinates, and they are not `needed`."""
+    with reading(source):
+        header, rows = _by_name(source)
+        if not (axes := next((axes for axes in _AXES if set(axes) <= set(header)), None)):
+            if not needed:
+                return None
             raise ValueError("it has no coordinates; call them x and y, or longitude and latitude")
-        column = header.index("name") if "name" in header else 0
-        values = grid.values[:, [header.index(axis) for axis in axes]].tolist()
-        known = {grid.cell(row, column): point for row, point in enumerate(values)}
-        for name in names:
-            if name not in known or not math.isfinite(sum(known[name])):
+        cells = pa.array([rows.get(name, {}).get(axis, "") for name in names for axis in axes])
+        points = to_numbers(cells, decimal_mark(cells) or ".")[0].reshape(-1, 2).tolist()
+        for name, point in zip(names, points, strict=True):
+            if not math.isfinite(sum(point)):
                 raise ValueError(f"it has no position for {name!r}; add one, or `drop` that node")
-    points = [known[name] for name in names]
     # A degree of longitude is shorter than one of latitude.
     latitude = sum(y for _, y in points) / len(points)
     squeeze = 1.0 if axes == ("x", "y") else math.cos(math.radians(latitude))
     return [(x * squeeze, y) for x, y in points]
+
+
+def _by_name(source: str) -> tuple[list[str], dict[str, dict[str, str]]]:
+    """The names are in the column called "name", or else in the first."""
+    first, *rest = read_records(Path(source)) or [[""]]
+    header = [name.lower() for name in first]
+    place = header.index("name") if "name" in header else 0
+    return header, {row[place]: dict(zip(header, row, strict=False)) for row in rest if row[place:]}

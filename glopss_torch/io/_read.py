@@ -4,6 +4,8 @@ import io
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import dropwhile
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,16 +13,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core.checks import check_choice
-from ._binary import ARRAY_READERS, array_grid, frame_grid, read_parquet, read_xlsx, tensor_array
+from ._arrays import ARRAY_READERS, array_grid, tensor_array
 from ._bulk import text_grid
+from ._bytes import PACKED_SUFFIXES, find_encoding, is_packed, read_bytes, unpacked
+from ._cells import SEPARATOR
 from ._grid import Grid, make_grid
+from ._options import Options, as_names
+from ._sheets import frame_grid, read_parquet, read_xlsx
 from ._table import Table, make_table
-from ._text import find_encoding, read_bytes, split_rows
+from ._text import from_arff, split_rows
 
 _PARQUET, _XLSX = (".parquet", ".pq"), (".xlsx", ".xlsm")
-_REFUSED = (".pkl", ".pickle", ".xls", ".ods", ".zip", ".h5", ".json")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", *_PARQUET, *_XLSX, *ARRAY_READERS)
+_REFUSED = (".pkl", ".pickle", ".xls", ".ods", ".json", ".tar")
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".1d", ".arff", ".gct")
+TABLE_SUFFIXES = (*_TEXT, *PACKED_SUFFIXES, *_PARQUET, *_XLSX, *ARRAY_READERS)
 
 
 def read_table(
@@ -33,20 +39,35 @@ def read_table(
     header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    header_row: int | None = None,
+    rows: tuple[int, int] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    long: bool | tuple[str, str] | None = None,
+    value: str | None = None,
+    repeats: str = "raise",
+    channel: int | None = None,
 ) -> Table:
-    """Read signals as people save them. Columns of dates, times and row numbers are skipped.
+    """Read signals as people save them. `Table.notes` says what was skipped or guessed.
 
     Args:
         source: A path, `"-"` for standard input, an open text or CSV file, a pandas DataFrame,
             or an array. A path's extension gives the format: .xlsx, .parquet, .npy, .npz, .pt,
-            .mat, or else delimited text, which may be gzipped.
+            .mat, .h5, or else text. It may be packed as .gz, .bz2, .xz or .zip.
         nodes_in: `"columns"` or `"rows"`.
-        key: The array or sheet, where the file holds several.
+        key: The array, sheet or archive member, where the file holds several.
         select: Only these nodes, in this order. Nothing is then skipped for looking like a time.
         drop: Leave out these nodes or columns.
         header: Whether the first row holds names. None finds out.
         delimiter: One character, a space for any whitespace. None finds out.
         decimal: `"."` or `","`. None finds out.
+        header_row: The row of a text or a sheet that holds the names, counted from 1.
+        rows: Its first and last row of data, likewise. None leaves out facts and totals.
+        missing: The codes that stand for a gap, or `"none"`. None finds codes such as -9999.
+        long: False for a table with a column for each node, or the names of a long table's columns
+            of times and of nodes. None finds out.
+        value: The column of a long table to use, where it has several measures.
+        repeats: `"raise"`, or the `"mean"` of a long table's values for one time and node.
+        channel: Which to use of an array of `[observations, nodes, channels]`, counted from 0.
 
     Raises:
         ValueError: The table is wrong or ambiguous. The message says where, and what to do.
@@ -56,24 +77,28 @@ def read_table(
         >>> table.names, table.x.tolist()
         (['Brest', 'Nantes'], [[9.5, 8.0], [11.0, 10.5]])
     """
-    check_choice("nodes_in", nodes_in, ("columns", "rows"))
-    check_choice("header", header, (None, True, False))
-    check_choice("decimal", decimal, (None, ".", ","))
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"delimiter={delimiter!r} is not one character; pass one, such as ';'")
+    options = Options(
+        *(nodes_in, key, channel, as_names(select), as_names(drop), header, header_row, rows),
+        *(delimiter, decimal, as_names(missing), long, value, repeats),
+    )
     is_path = isinstance(source, str | PathLike)
     with reading(
         "standard input" if is_path and source == "-" else source if is_path else "the table"
     ):
-        grid = _grid(source, nodes_in, key, header, delimiter, decimal)
-        return make_table(grid, nodes_in, None if select is None else _names(select), _names(drop))
+        return _table(source, options)
 
 
 def read_records(path: Path) -> list[list[str]]:
     """The cells of a small table of words."""
+    if path.suffix.lower() in _XLSX:
+        return [row.cells() for row in read_xlsx(path, None)]
     with path.open("rb") as file:
         data = read_bytes(file)
-    return [row.cells() for row in split_rows(data, find_encoding(data), None)[0]]
+    rows = split_rows(data, find_encoding(data), None)[0]
+    width = rows[-1].text.count(SEPARATOR) if rows else 0
+    # Comments, and a title above the table, are left out.
+    rows = [row for row in rows if not row.text.startswith(("# ", "#" + SEPARATOR))]
+    return [row.cells() for row in dropwhile(lambda row: row.filled == 1 and width, rows)]
 
 
 @contextmanager
@@ -90,39 +115,58 @@ def reading(name: object) -> Iterator[None]:
         raise ValueError(f"{name}: {cause}") from error
 
 
-def _names(names: Sequence[Any]) -> list[str]:
-    return [names] if isinstance(names, str) else [str(name) for name in names]
-
-
-def _grid(
-    source: Any,
-    nodes_in: str,
-    key: str | None,
-    header: bool | None,
-    delimiter: str | None,
-    decimal: str | None,
-) -> Grid:
-    if isinstance(source, np.ndarray | torch.Tensor):
-        return array_grid(source if isinstance(source, np.ndarray) else tensor_array(source))
-    if hasattr(source, "iloc"):
-        return frame_grid(source, decimal, nodes_in)
+def _table(source: Any, options: Options, depth: int = 0) -> Table:
+    """`depth` counts the archives around the source."""
+    if isinstance(source, str | PathLike) and source != "-":
+        path = Path(source)
+        path.stat()  # a missing file fails alike in every format
+        if (suffix := path.suffix.lower()) in _REFUSED:
+            raise ValueError(f"{suffix} files are not read; save it as CSV, .xlsx or Parquet")
+        if suffix in _XLSX:
+            return make_table(make_grid(read_xlsx(path, options.key), options, "\t"), options)
+        if suffix in (*ARRAY_READERS, *_PARQUET):
+            reader = ARRAY_READERS.get(suffix, lambda path, _: read_parquet(path))
+            return _table(reader(path, options.key), options)
+        with path.open("rb") as file:
+            return _from_bytes(read_bytes(file), path.name, options, depth)
+    if isinstance(source, np.ndarray | torch.Tensor) or hasattr(source, "iloc"):
+        return make_table(_ready_grid(source, options), options)
     if isinstance(source, io.TextIOBase):
         source = io.BytesIO(source.read().encode())
-    if source == "-" or hasattr(source, "read"):
-        return text_grid(sys.stdin.buffer if source == "-" else source, header, decimal, delimiter)
-    if not isinstance(source, str | PathLike):
-        raise ValueError(f"it is a {type(source).__name__}; pass a path, a DataFrame or an array")
+    if isinstance(source, str) or hasattr(source, "read"):
+        return _from_bytes(
+            read_bytes(sys.stdin.buffer if isinstance(source, str) else source), "", options, 0
+        )
+    raise ValueError(f"it is a {type(source).__name__}; pass a path, a DataFrame or an array")
 
-    path = Path(source)
-    suffix = path.suffix.lower()
-    path.stat()  # a missing file fails alike in every format
-    if suffix in _REFUSED:
-        raise ValueError(f"{suffix} files are not read; save it as CSV, .xlsx or Parquet")
-    if suffix in ARRAY_READERS:
-        return array_grid(ARRAY_READERS[suffix](path, key))
-    if suffix in _PARQUET:
-        return frame_grid(read_parquet(path), decimal, nodes_in)
-    if suffix in _XLSX:
-        return make_grid(read_xlsx(path, key), header, decimal, "\t")
-    with path.open("rb") as file:
-        return _grid(file, nodes_in, key, header, delimiter, decimal)
+
+def _ready_grid(source: Any, options: Options) -> Grid:
+    if options.header_row is not None:
+        raise ValueError("`header_row` is for text and sheets; leave it out")
+    if hasattr(source, "iloc"):
+        grid = frame_grid(source, options)
+    else:
+        grid = array_grid(
+            source if isinstance(source, np.ndarray) else tensor_array(source), options.channel
+        )
+    return grid if options.rows is None else grid.rows(options.rows[0] - 1, options.rows[1], [])
+
+
+def _from_bytes(data: bytes, name: str, options: Options, depth: int) -> Table:
+    if is_packed(data[:8]):
+        if depth > 1:
+            raise ValueError("it is an archive within archives; unpack it")
+        with unpacked(io.BytesIO(data), name, options.key) as (path, key):
+            return _table(path, replace(options, key=key), depth + 1)
+    if options.channel is not None:
+        raise ValueError("`channel` is for arrays of three dimensions; leave it out")
+    if not (arff := from_arff(data)):
+        return make_table(text_grid(data, options), options)
+    grid = text_grid(arff[0], replace(options, header=True, delimiter=","))
+    numeric = {
+        n for n, kinds in zip(grid.header or (), grid.kinds.T, strict=False) if not kinds.any()
+    }
+    classes = [name for name in arff[1] if name in numeric and options.select is None]
+    notes = [f"skipped {name!r}, which holds classes; see `select`" for name in classes]
+    drop = [*options.drop, *classes]
+    return make_table(grid._replace(notes=grid.notes + notes), replace(options, drop=drop))

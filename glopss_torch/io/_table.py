@@ -1,30 +1,30 @@
-"""From a rectangle of cells to named nodes: which columns are signals, and are they sound."""
+"""From a rectangle of cells to named nodes with sound values."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
-from ._cells import is_date
+from ._cells import MONEY, NUMBER, PERCENT, TEXT
+from ._columns import (
+    filled_columns,
+    names_rows,
+    observed_rows,
+    observed_span,
+    other_roles,
+    text_roles,
+    why_skipped,
+)
+from ._gaps import gap_codes, given_codes, with_gaps
 from ._grid import Grid
-from ._header import is_header
-
-_CLOCK = re.compile(
-    r"(date|time|datetime|timestamp|date.time|year|month|week|day|hour|minute|seconds?|index|row)"
-    r"([ _]*[(\[].*[)\]]|_(s|ms|utc))?|unnamed: 0|__index_level_\d+__",
-    re.IGNORECASE,
-)
-_COUNTER = re.compile(r"|#|t|id|no\.?|step|sample|frame|epoch|obs", re.IGNORECASE)
-_NODE = re.compile(r"|id|name|node|station|sensor|unnamed: 0", re.IGNORECASE)
-_SUMMARY = re.compile(
-    r"((grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std|stdev|count)[.:]?",
-    re.IGNORECASE,
-)
-_PROBE = 200  # cells of a column that are looked at as text
+from ._long import find_pivot, pivoted
+from ._options import Options
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Table:
     Attributes:
         x: `[nodes, observations]`, float64, NaN where a value is missing.
         names: One for each node. A table with no header has "0", "1", ...
-        notes: What was skipped or assumed, in words.
+        notes: What was skipped or guessed, in words, each with the option that overrules it.
     """
 
     x: Tensor
@@ -46,119 +46,103 @@ class Table:
         return int(self.x.isnan().sum())
 
 
-def make_table(
-    grid: Grid, nodes_in: str, select: Sequence[str] | None, drop: Sequence[str]
-) -> Table:
-    labels = grid.header or [str(column) for column in range(grid.values.shape[1])]
-    grid = _without_summaries(grid, nodes_in == "rows")
-    rows, width = grid.values.shape
-    if not rows * width:
+class _Nodes(NamedTuple):
+    x: np.ndarray  # [nodes, observations]
+    names: list[str]
+    places: list[str]  # where each stands in the file
+    notes: list[str]
+
+
+def make_table(grid: Grid, options: Options) -> Table:
+    if not grid.values.size:
         raise ValueError("it is empty; pass a table with a column for each node")
-    notes, by_rows = list(grid.notes), nodes_in == "rows"
-    columns = [
-        j
-        for j in range(width)
-        if (grid.header and labels[j])
-        or grid.is_text[:, j].any()
-        or not np.isnan(grid.values[:, j]).all()
-    ]
+    codes, gap_words = given_codes(options.missing or ())
+    grid = _without_words(grid, gap_words)
+    if not options.by_rows and options.rows is None:
+        grid = observed_rows(grid)
+    x, names, places, notes = (_in_rows if options.by_rows else _in_columns)(grid, options)
 
-    if by_rows:
-        named = bool(columns) and _names_rows(grid, columns)
-        names = [grid.cell(i, columns[0]) if named else str(i) for i in range(rows)]
-        _check_known(drop, names + labels)
-        columns = [j for j in columns[named:] if not (grid.header and labels[j] in drop)]
-        kept = nodes = _choose(names, range(rows), select, drop)
-    else:
-        _check_known(drop, labels)
-        named, names = grid.header is not None, labels
-        if select is None:
-            for j, kind in _indexes(grid, columns, drop).items():
-                columns.remove(j)
-                notes.append(f"skipped column {_column(grid, j)}, which holds {kind}")
-        if not named and select is None and not drop:
-            names = [str(place) for place in np.cumsum(np.isin(range(width), columns)) - 1]
-        kept, columns = list(range(rows)), _choose(names, columns, select, drop)
-        nodes = columns
-    notes += ["found no names, so the nodes are numbered from 0"] * (not named)
-
-    values = _sound_values(grid, kept, columns)
-    x = values if by_rows else values.T
-    gaps = np.isnan(x)
-    _check_nodes([(names[node], node) for node in nodes], gaps.all(1), grid, by_rows)
+    least, most = x.min(1), x.max(1)
+    if not (complete := not np.isnan(least).any()):
+        least, most = np.fmin.reduce(x, 1), np.fmax.reduce(x, 1)
+    found = (
+        gap_codes(x, least, most)
+        if options.missing is None
+        else dict.fromkeys(range(len(x)), codes)
+    )
+    notes = grid.notes + notes + (replaced := with_gaps(x, found))
+    gaps = np.zeros((len(x), 1), bool) if complete and not replaced else np.isnan(x)
+    _check_nodes(names, places, gaps.all(1))
     if (empty := gaps.all(0)).any():
         notes.append(f"skipped {empty.sum()} observation(s) with no value")
         x = x[:, ~empty]
-    return Table(torch.from_numpy(x), [names[node] for node in nodes], notes)
+    return Table(torch.from_numpy(x), names, notes)
 
 
-def _without_summaries(grid: Grid, by_rows: bool) -> Grid:
-    """Cut off the last observations, if they are labelled as totals or means of the others."""
+def _without_words(grid: Grid, gaps: list[str]) -> Grid:
+    """With the user's words for a gap as gaps."""
+    kinds = grid.kinds.copy() if gaps else grid.kinds
+    for column in np.flatnonzero((kinds == TEXT).any(0)).tolist() if gaps else ():
+        kinds[pc.is_in(grid.words(column), pa.array(gaps)).to_numpy(False), column] = NUMBER
+    return grid._replace(kinds=kinds)
+
+
+def _in_columns(grid: Grid, options: Options) -> _Nodes:
+    select, drop, (rows, width) = options.select, options.drop, grid.values.shape
+    names = grid.header or [str(column) for column in range(width)]
+    columns = filled_columns(grid)
+    kept = [j for j in columns if names[j] not in drop]
+    text = text_roles(grid, columns)
+    if pivot := find_pivot(grid, kept, {j: text[j] for j in text if j in kept}, options):
+        values, notes = _sound_values(grid, None, [pivot.value])
+        x, nodes, note = pivoted(grid, pivot, values[:, 0], options.repeats)
+        _check_known(drop, nodes + names)
+        select = None if select and set(select) <= set(names) else select
+        order = _choose(nodes, range(len(nodes)), select, drop)
+        return _Nodes(x[order], [nodes[i] for i in order], ["a node"] * len(order), [note, *notes])
+
+    _check_known(drop, names)
+    roles = other_roles(grid, columns, text) if select is None else {}
+    notes = [
+        f"skipped column {grid.column(j)}, which holds {role}; see `select`"
+        for j, role in roles.items()
+        if j in kept
+    ]
+    columns = [j for j in columns if j not in roles]
+    if grid.header is None:
+        notes.append("found no names, so the nodes are numbered from 0; see `header`")
+        if select is None and not drop:
+            names = [str(place) for place in np.cumsum(np.isin(range(width), columns)) - 1]
+    columns = _choose(names, columns, select, drop)
+    values, signs = _sound_values(grid, None, columns)
+    places = [f"column {j + 1}" for j in columns]
+    return _Nodes(values.T, [names[j] for j in columns], places, notes + signs)
+
+
+def _in_rows(grid: Grid, options: Options) -> _Nodes:
     rows, width = grid.values.shape
-    notes = list(grid.notes)
-    while by_rows and grid.header and width > 1 and _SUMMARY.fullmatch(grid.header[width - 1]):
-        width -= 1
-        notes.append(f"skipped column {_column(grid, width)}, which sums up the others")
-    while not by_rows and rows > 1 and grid.is_text[rows - 1, :1].any():
-        if not _SUMMARY.fullmatch(label := grid.cell(rows - 1, 0)):
-            break
-        rows -= 1
-        notes.append(f"skipped row {grid.row_numbers[rows]} ({label!r}), which sums up the others")
-    values, is_text = grid.values[:rows, :width], grid.is_text[:rows, :width]
-    header = grid.header and grid.header[:width]
-    return grid._replace(header=header, values=values, is_text=is_text, notes=notes)
-
-
-def _column(grid: Grid, column: int) -> str:
-    name = grid.header[column] if grid.header else ""
-    return f"{column + 1} ({name!r})" if name else str(column + 1)
-
-
-def _indexes(grid: Grid, columns: list[int], drop: Sequence[str]) -> dict[int, str]:
-    """The columns that say when or which, and not how much."""
-    rows = len(grid.values)
-    found: dict[int, str] = {}
-    with np.errstate(invalid="ignore"):  # an infinite cell gets its own message later
-        steps = np.diff(grid.values[:_PROBE], axis=0)
-        rising, has_text = (steps > 0).all(0), grid.is_text.any(0)
-        even = rising & (np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all(0)
-    for place, j in enumerate(columns):
-        name, values = grid.header[j] if grid.header else None, grid.values[:, j]
-        leading = place == len(found)
-        clock = name and _CLOCK.fullmatch(name)
-        counter = name is not None and _COUNTER.fullmatch(name)
-        if name in drop:
-            continue
-        if has_text[j] and np.isnan(values).all():
-            cells = [grid.cell(i, j) for i in np.flatnonzero(grid.is_text[:, j])[:_PROBE]]
-            if all(map(is_date, cells)) or clock:
-                found[j] = "dates or times"
-            elif leading and len(columns) > 1:
-                found[j] = "row labels"
-        elif clock or (counter and (rising[j] or (leading and not name))):
-            found[j] = "times or row numbers"
-        elif (
-            rising[j]
-            and (np.diff(values) > 0).all()
-            and (rising.sum() <= max(2, len(columns) // 2))
-        ):
-            counts = even[j] and values[0] in (0, 1) and values[-1] - values[0] == rows - 1
-            whole = (values == values.round()).all()
-            if (counts and rows > (2 if leading else 4)) or (
-                leading and rows > 9 and (even[j] or whole)
-            ):
-                found[j] = "times or row numbers"
-    return found
-
-
-def _names_rows(grid: Grid, columns: list[int]) -> bool:
-    """Whether the first column names the nodes, where they are in rows."""
-    if grid.header and _NODE.fullmatch(grid.header[columns[0]]):
-        return True
-    first, *rest = (
-        [grid.cell(i, j) for i in range(min(len(grid.values), _PROBE))] for j in columns[:20]
-    )
-    return is_header(first, rest, "column 1", "a header that calls it 'name', or with `drop`")
+    labels, columns = grid.header or [str(column) for column in range(width)], filled_columns(grid)
+    named = bool(columns) and names_rows(grid, columns)
+    names = [grid.cell(i, columns[0]) if named else str(i) for i in range(rows)]
+    _check_known(options.drop, names + labels)
+    skipped = {j: f"holds {role}" for j, role in text_roles(grid, columns).items()}
+    columns = columns[named:]
+    if grid.header:
+        above, below = observed_span([labels[j] for j in columns])
+        skipped |= {
+            j: why_skipped(labels[j]) for j in columns[:above] + columns[len(columns) - below :]
+        }
+    notes = [
+        f"skipped column {grid.column(j)}, which {skipped[j]}" for j in columns if j in skipped
+    ]
+    notes += ["found no names, so the nodes are numbered from 0"] * (not named)
+    columns = [
+        j for j in columns if j not in skipped and not (grid.header and labels[j] in options.drop)
+    ]
+    nodes = _choose(names, range(rows), options.select, options.drop)
+    values, signs = _sound_values(grid, nodes, columns, axis=1)
+    places = [f"row {grid.row_numbers[i]}" for i in nodes]
+    return _Nodes(values, [names[i] for i in nodes], places, notes + signs)
 
 
 def _check_known(wanted: Sequence[str], names: Sequence[str]) -> None:
@@ -177,38 +161,45 @@ def _choose(
     return [place for place in places if names[place] not in drop]
 
 
-def _sound_values(grid: Grid, rows: list[int], columns: list[int]) -> np.ndarray:
-    if not (rows and columns):
+def _sound_values(
+    grid: Grid, rows: list[int] | None, columns: list[int], axis: int = 0
+) -> tuple[np.ndarray, list[str]]:
+    """The cells of those `rows`, or of all, whose observations run along `axis`; and notes."""
+    if rows == [] or not columns:
         raise ValueError("no numbers are left in it; check `delimiter`, `select` and `drop`")
-    values, is_text = grid.values, grid.is_text
-    if columns != list(range(values.shape[1])):
-        values, is_text = values.take(columns, 1), is_text.take(columns, 1)
-    if rows != list(range(len(values))):
-        values, is_text = values[rows], is_text[rows]
-    if (faulty := is_text | np.isinf(values)).any():
+    adjacent = columns == list(range(columns[0], columns[0] + len(columns)))
+    chosen = slice(columns[0], columns[-1] + 1) if adjacent else columns
+    values, kinds = grid.values[:, chosen], grid.kinds[:, chosen]
+    if rows is not None:
+        values, kinds = values[rows], kinds[rows]
+    marked = bool(kinds.any())
+    faulty = np.isinf(values)
+    problem = "is no finite number; mend or empty the cell, or `drop` the column"
+    if marked and not (faulty := faulty | (kinds == TEXT)).any():
+        plain = (kinds == NUMBER) & (np.nan_to_num(values) != 0)
+        faulty = plain & (kinds == PERCENT).any(axis, keepdims=True)
+        problem = "has no percent sign where others have; write them alike"
+    if faulty.any():
         i, j = divmod(int(faulty.argmax()), len(columns))
+        row = i if rows is None else rows[i]
         raise ValueError(
-            f"row {grid.row_numbers[rows[i]]}, column {_column(grid, columns[j])} holds "
-            f"{grid.cell(rows[i], columns[j])[:40]!r}, which is no finite number; "
-            "mend or empty the cell, or `drop` the column"
+            f"row {grid.row_numbers[row]}, column {grid.column(columns[j])} holds "
+            f"{grid.cell(row, columns[j])[:40]!r}, which {problem}"
             + (", or set `header` if this row holds names" if not (i or grid.header) else "")
         )
-    return values
+    signs = {"percent": PERCENT, "currency": MONEY}.items() if marked else ()
+    return values, [
+        f"read numbers without their {name} signs" for name, kind in signs if (kinds == kind).any()
+    ]
 
 
-def _check_nodes(
-    nodes: list[tuple[str, int]], empty: np.ndarray, grid: Grid, by_rows: bool
-) -> None:
-    counts = Counter(name for name, _ in nodes)
-
-    def where(place: int) -> str:
-        return f"row {grid.row_numbers[place]}" if by_rows else f"column {place + 1}"
-
-    for (name, place), is_empty in zip(nodes, empty, strict=True):
+def _check_nodes(names: list[str], places: list[str], empty: np.ndarray) -> None:
+    counts = Counter(names)
+    for name, place, is_empty in zip(names, places, empty, strict=True):
         if not name:
-            raise ValueError(f"{where(place)} has no name; give it one")
+            raise ValueError(f"{place} has no name; give it one")
         if counts[name] > 1:
-            other = [other for same, other in nodes if same == name][1]
-            raise ValueError(f"{where(place)} and {where(other)} are both {name!r}; rename one")
+            other = [other for same, other in zip(names, places, strict=True) if same == name][1]
+            raise ValueError(f"{place} and {other} are both {name!r}; rename one")
         if is_empty:
-            raise ValueError(f"{where(place)} ({name!r}) has no value; `drop` it")
+            raise ValueError(f"{place} ({name!r}) has no value; `drop` it")

@@ -1,28 +1,18 @@
-"""From bytes to rows of cells: compression, encoding, delimiter and quotes."""
+"""From text to rows of cells: the delimiter and quotes."""
 
-import codecs
 import csv
-import gzip
 import io
-import os
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from typing import BinaryIO
 
+from ._bytes import find_encoding
 from ._cells import SEPARATOR, Row, is_value
-from ._limits import check_bytes
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first wins a tie; a space is any whitespace
 _SNIFF_LINES, _SNIFF_CELLS = 200, 40
-_BLOCK = 2**24
-
-
-def read_bytes(stream: BinaryIO) -> bytes:
-    data = _read(stream)
-    if data[:2] == b"\x1f\x8b":
-        check_bytes(int.from_bytes(data[-4:], "little"))  # what the file itself declares
-        data = _read(gzip.GzipFile(fileobj=io.BytesIO(data)))
-    return data
+_ARFF = re.compile(rb"(?i)(\xef\xbb\xbf)?(\s|%[^\r\n]*+)*+@relation\b")
+_ATTRIBUTE = re.compile(r"""(?i)\s*@attribute\s+('[^']*'|"[^"]*"|\S+)\s+(\S+)""")
 
 
 def split_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[list[Row], str]:
@@ -32,38 +22,26 @@ def split_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[list[
     return list(_split(_lines(data, encoding), delimiter)), delimiter
 
 
-def _read(stream: BinaryIO | gzip.GzipFile) -> bytes:
-    if isinstance(getattr(stream, "raw", None), io.FileIO) and stream.seekable():
-        check_bytes(size := os.fstat(stream.fileno()).st_size)
-        if size:  # a plain file, read in one go
-            return stream.read(size)
-    whole = io.BytesIO()
-    while block := stream.read(_BLOCK):
-        check_bytes(whole.tell() + len(block))
-        whole.write(block)
-    return whole.getvalue()
-
-
-def find_encoding(data: bytes) -> str:
-    head = data[:4096]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for zeros, others, name in ((head[1::2], head[::2], "le"), (head[::2], head[1::2], "be")):
-        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
-            return f"utf-16-{name}"
-    if 0 in head:
-        raise ValueError("it is not text; give it the extension of its format, or save it as CSV")
-    try:
-        data.isascii() or data.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+def from_arff(data: bytes) -> tuple[bytes, list[str]] | None:
+    """An ARFF file as CSV with the same row numbers, and its nominal attributes. None for others."""
+    if not _ARFF.match(data):
+        return None
+    lines, attributes = list(_lines(data, find_encoding(data))), []
+    for number, line in enumerate(lines):
+        if found := _ATTRIBUTE.match(line):
+            attributes.append((found[1].strip("'\""), found[2].startswith("{")))
+        elif line.strip().lower() == "@data":
+            header = ",".join('"' + name.replace('"', '""') + '"' for name, _ in attributes)
+            body = "".join(lines[number + 1 :])
+            if body.lstrip().startswith("{"):
+                raise ValueError("it is a sparse ARFF file; save it dense, or as CSV")
+            text = "\n" * number + header + "\n" + (body if '"' in body else body.replace("'", '"'))
+            return text.encode(), [name for name, nominal in attributes if nominal]
+    raise ValueError("it begins as ARFF and has no @data; add that line above the observations")
 
 
 def _lines(data: bytes, encoding: str) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(data), encoding)
+    return io.TextIOWrapper(io.BytesIO(data), encoding, "replace")
 
 
 def _sniff(lines: list[str]) -> str:
@@ -82,7 +60,7 @@ def _sniff(lines: list[str]) -> str:
 def _split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        line = line.removesuffix("\n")
+        line = line.removesuffix("\n").replace(SEPARATOR, " ")
         if '"' in line and not line.startswith("#"):
             line = line.replace("\t", " ").strip() if delimiter == " " else line
             # A quoted cell may run on into the next lines.

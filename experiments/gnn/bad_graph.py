@@ -1,0 +1,126 @@
+"""Repair a given graph: a clean one, one with random edges added, and one under Metattack."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import product
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+from torch_geometric.utils import to_undirected
+
+from glopss_torch import GLOPSS
+from glopss_torch.pyg import GraphLayer
+
+from ..harness import Report, Rows
+from .builders import ours, pruned, tapering, union, unweighted
+from .gcn import Edges, Fit, Graph, Task, fit, tuned
+from .no_graph import on_citations
+from .tasks import accuracies, citations, views
+
+_KINDS, _HOPS = ("words", "topics"), (1, 3)
+_OURS = [("words", 50, 0.2), ("topics", 50, 0.3), ("words", 25, 0.45), ("topics", 25, 0.6)]
+_OURS += [("words", 25, 0.8), ("topics", 25, 0.8)]  # the points, the degree and the strength
+
+
+class LearnedStrength(nn.Module):
+    """The prior's strength and the density learn. Allowed pairs spare each step its search."""
+
+    def __init__(self, points: Tensor, prior: Tensor) -> None:
+        super().__init__()
+        self.points, self.prior = points, prior
+        self.allowed = torch.cat([prior, ours(points, 40)[0]], 1)
+        estimator = GLOPSS(20, metric="cosine", prior_strength=0.5, learnable=True)
+        self.layer = GraphLayer(estimator, rescale="mean")
+
+    def forward(self) -> Edges:
+        return self.layer(self.points, prior=self.prior, allowed=self.allowed)
+
+
+def run(quick: bool) -> Rows:
+    epochs, seeds = (1, 1) if quick else (80, 5)
+    for name in (
+        ["cora_prognn"] if quick else ("cora", "citeseer", "cora_prognn", "citeseer_prognn")
+    ):
+        if not (found := citations(name)):
+            continue
+        task, points = found[0], views(found[0].x)
+        train = partial(_train, task, epochs)
+        near = cache(lambda kind, k, points=points: tapering(points[kind], k))
+        # Nearest neighbours never see the given graph, so one run stands for all its versions.
+        others = [] if quick else on_citations(name, epochs, seeds)
+        blind = [row for row in others if "neighbours" in row["method"]]
+        for version, index in list(_versions(name, found[1]))[-1 if quick else 0 :]:
+            rows = _with_graph(train, points, near, index, version == "clean", seeds, quick)
+            label = f"{name.removesuffix('_prognn')}, {version}"
+            yield from (row | {"data": label} for row in (*blind, *rows))
+
+
+def report(results: pd.DataFrame) -> Report:
+    return {
+        "bad_graph": accuracies(results).sort_index(key=lambda names: names.str[:2], kind="stable")
+    }
+
+
+def _versions(name: str, graphs: dict[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
+    clean = graphs["edge_index"]
+    if not name.endswith("prognn"):
+        yield "clean", clean
+        return
+    generator = torch.Generator().manual_seed(0)
+    added = torch.randint(int(clean.max()) + 1, (2, clean.shape[1] // 2), generator=generator)
+    yield "as many random edges again", to_undirected(torch.cat([clean, added], 1))
+    for percent in range(5, 26, 5):
+        yield f"{percent}% Metattack", graphs[f"edge_index_meta{percent:02}"]
+
+
+def _with_graph(
+    train: Callable[..., Fit],
+    points: dict[str, Tensor],
+    near: Callable[..., Edges],
+    index: Tensor,
+    is_clean: bool,
+    seeds: int,
+    quick: bool,
+) -> Rows:
+    rows = partial(_rows, seeds=seeds, quick=quick)
+    yield from rows("given", train, lambda: unweighted(index), [()], hops=(1, 2, 3, 4, 6))
+    keep = cache(lambda kind, fraction: pruned(points[kind], index, fraction))
+    yield from rows("pruned", train, keep, product(_KINDS, (0.4, 0.65, 0.9)))
+    mixes = [(kind, *mix) for kind in _KINDS for mix in ((10, 8.0), (30, 3.0), (80, 0.5))]
+    yield from rows("union", train, lambda kind, k, w: union(near(kind, k), index, w), mixes)
+    learn = cache(lambda kind, degree, strength: ours(points[kind], degree, index, strength))
+    yield from (first := list(rows("ours", train, learn, _OURS)))
+
+    # A second graph, on the points beside what the first network makes of them.
+    (kind, degree, strength), hops = first[0]["setting"]
+    guesses = cache(lambda seed: train(learn, first[0]["setting"], seed).hidden.sqrt())
+
+    def again(weight: float, seed: int) -> Fit:
+        both = torch.cat([normalize(points[kind]), weight * guesses(seed)], 1)
+        return train(partial(ours, both, degree, index), ((strength,), hops), seed)
+
+    for row in tuned(again, (0.25, 0.6), seeds):
+        yield {"method": "ours, second graph", **row}
+    if is_clean:
+        learned = partial(LearnedStrength, points["topics"], index)
+        yield from rows("ours, learned strength", train, learned, [()], hops=(3,))
+
+
+def _rows(
+    method: str,
+    train: Callable[..., Fit],
+    build: Callable[..., Graph],
+    settings: Any,
+    seeds: int,
+    quick: bool,
+    hops: tuple[int, ...] = _HOPS,
+) -> Rows:
+    grid = list(product(settings, hops))[: 1 if quick else None]
+    return ({"method": method, **row} for row in tuned(partial(train, build), grid, seeds))
+
+
+def _train(task: Task, epochs: int, build: Callable[..., Graph], setting: Any, seed: int) -> Fit:
+    return fit(task, build(*setting[0]), seed, epochs=epochs, hops=setting[1])

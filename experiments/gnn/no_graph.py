@@ -1,0 +1,70 @@
+"""Classify nodes that come with no graph, from a few labels."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import product
+from typing import Any
+
+import pandas as pd
+import torch
+
+from ..harness import Report, Rows
+from .builders import Gains, SoftNeighbours, ours, tapering, unweighted
+from .gcn import Fit, Graph, Task, fit, tuned
+from .tasks import accuracies, citations, small_table, views
+
+_LABELS = {"wine": 10, "breast_cancer": 10, "digits": 50}
+_SIZES, _HOPS = (15, 30, 80), (1, 3)
+
+
+def run(quick: bool) -> Rows:
+    epochs, seeds = (2, 1) if quick else (80, 5)
+    for name in ["wine"] if quick else _LABELS:
+        task_of = partial(small_table, name, _LABELS[name])
+        yield from compare(name, task_of, lambda task, _: task.x, ["features"], epochs, seeds)
+    for name in () if quick else ("cora", "citeseer"):
+        yield from on_citations(name, epochs, seeds)
+
+
+def report(results: pd.DataFrame) -> Report:
+    return {"no_graph": accuracies(results)}
+
+
+@cache
+def on_citations(name: str, epochs: int, seeds: int) -> list[dict[str, Any]]:
+    if not (found := citations(name)):
+        return []
+    task, points = found[0], views(found[0].x)
+    return list(
+        compare(name, lambda _: task, lambda _, kind: points[kind], [*points], epochs, seeds)
+    )
+
+
+def compare(
+    name: str,
+    task_of: Callable[[int], Task],
+    points_of: Callable[[Task, str], torch.Tensor],
+    kinds: list[str],
+    epochs: int,
+    seeds: int,
+) -> Rows:
+    """Graphs that are trained through use the last kind of points, which is the smallest."""
+    frozen = [(kind, (size,)) for kind in kinds for size in _SIZES]
+    soft = [(kinds[-1], (k, sharpness)) for k in _SIZES for sharpness in (3.0, 10.0)[: len(kinds)]]
+    methods: dict[str, tuple[Callable[..., Graph], list[Any]]] = {
+        "no graph": (lambda _: unweighted(torch.zeros(2, 0, dtype=torch.long)), [(kinds[0], ())]),
+        "nearest neighbours": (cache(tapering), frozen),
+        "soft neighbours, trained through": (SoftNeighbours, soft),
+        "ours, frozen": (cache(ours), frozen),
+    }
+    if len(kinds) == 1:
+        methods["ours, trained through"] = Gains, frozen
+
+    def train(build: Callable[..., Graph], setting: Any, seed: int) -> Fit:
+        (kind, arguments), hops = setting
+        task = task_of(seed)
+        return fit(task, build(points_of(task, kind), *arguments), seed, epochs=epochs, hops=hops)
+
+    for method, (build, settings) in methods.items():
+        for row in tuned(partial(train, build), list(product(settings, _HOPS)), seeds):
+            yield {"data": name, "method": method, **row}
