@@ -62,7 +62,9 @@ def diagnose(
         >>> [finding.kind for finding in diagnose(x.cumsum(1))]
         ['independent', 'trend']
     """
-    labels = [list(names)] if names is not None else None
+    labels = None if names is None else [list(names)]
+    if labels and (len(labels[0]),) != tuple(x.shape[-2:-1]):
+        raise ValueError(f"there are {len(labels[0])} names; pass one for each row of x")
     return [finding for each in findings(x, mask, labels) for finding in each]
 
 
@@ -72,8 +74,8 @@ def findings(
 ) -> list[list[Finding]]:
     """For each graph of a batch. The `names` are for each graph, or one list for all."""
     x = as_tensor("x", x)
-    if x.ndim < 2 or (mask is None and names and names[0] and len(names[0]) != x.shape[-2]):
-        raise ValueError(f"x has shape {tuple(x.shape)}; pass [..., nodes, signals], all named")
+    if x.ndim < 2:
+        raise ValueError(f"x has shape {tuple(x.shape)}; pass [..., nodes, signals]")
     layout, mask = Layout(tuple(x.shape[:-1]), x.dtype, None), as_mask(mask, x.shape[:-1], x.device)
     x = (x if mask is None else x.where(mask[..., None], 0.0)).cpu().double()
     if (infinite := x.isinf()).any():
@@ -101,12 +103,12 @@ def findings(
 
 
 _MESSAGES = {
-    "independent": "all {count} nodes show no more dependence than chance, so any edge may be noise; "
-    "collect more observations, or check that the nodes were measured at the same times",
+    "independent": "all {count} nodes show no more dependence than chance, so any edge may be "
+    "noise; collect more observations, or check that the nodes were measured at the same times",
     "trend": "{count} nodes ({nodes}) follow a trend or a random walk, which makes unrelated nodes "
     "look alike; use --method auto, or preprocessing.innovations",
-    "outlier": "observation(s) {rows}, counted from 0, dominate {count} node(s) ({nodes}) and can make "
-    "or break their edges; mend them, or use --method auto or preprocessing.normal_scores",
+    "outlier": "observation(s) {rows}, counted from 0, dominate {count} node(s) ({nodes}) and can "
+    "make or break their edges; mend them, or use --method auto or preprocessing.normal_scores",
     "duplicate": "nodes {nodes} are the same signal up to scale and offset, so their edges say "
     "nothing new; keep one of them",
 }

@@ -42,9 +42,9 @@ def average_precision(estimate: Graph | Tensor, truth: Graph | Tensor) -> Tensor
             real = _upper(graph.mask[..., :, None] & graph.mask[..., None, :])
             scores = scores.where(real, -torch.inf)
     falling, order = (-scores).sort(-1)
-    is_edge = (true > 0).gather(-1, order).to(scores)
+    is_edge = (true > 0).gather(-1, order)
     ranks = torch.searchsorted(falling.contiguous(), falling.contiguous(), right=True)
-    precision = is_edge.cumsum(-1).gather(-1, ranks - 1) / ranks
+    precision = is_edge.cumsum(-1).gather(-1, ranks - 1).to(scores) / ranks
     return (precision * is_edge).sum(-1) / is_edge.sum(-1)
 
 

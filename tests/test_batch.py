@@ -1,9 +1,12 @@
 import os
+import pickle
 import socket
 import sys
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 import torch
 from torch_geometric.data import Data
 
@@ -161,3 +164,91 @@ def test_two_machines_write_the_same_files_as_one(glopss, tmp_path):
     assert "wrote 21 graph(s)" in first
     assert "; 0 were there already" in first
     assert contents(tmp_path / "two") == contents(tmp_path / "one")
+
+
+def tables_in(folder, first=0):
+    folder.mkdir(parents=True)
+    for name, table in zip("ab", STACK[first:], strict=False):
+        np.savetxt(folder / f"{name}.csv", table, delimiter=",")
+    return folder
+
+
+def test_another_input_of_the_same_name_is_refused_and_a_moved_one_is_not(glopss, tmp_path):
+    north, south = tables_in(tmp_path / "north/data"), tables_in(tmp_path / "south/data", 2)
+    assert glopss("batch", north, "-o", out := tmp_path / "out")[0] == 0
+    status, _, message = glopss("batch", south, "-o", out)
+    assert (status, f"made with path={str(north)!r}" in message) == (1, True)
+    north.parent.rename(tmp_path / "moved")
+    assert "2 were there already" in glopss("batch", tmp_path / "moved/data", "-o", out)[2]
+
+
+def test_another_dataset_of_the_same_length_is_refused(tmp_path):
+    learn_all(GLOPSS(), [signals()], tmp_path, progress=False)
+    with pytest.raises(FileExistsError, match="another dataset"):
+        learn_all(GLOPSS(), [signals(seed=1)], tmp_path)
+
+
+def test_the_summary_names_what_was_left_out_and_what_is_doubtful(glopss, tmp_path):
+    source = tables_in(tmp_path / "in")
+    (source / "older").mkdir()
+    (source / "notes.docx").write_text("")
+    rows = (f"{a},{b},{a * b},checked" for a, b in STACK[0, :, :2])
+    (source / "c.1D").write_text("p,q,r,remark\n" + "\n".join(rows))
+    status, _, message = glopss("batch", source, "-o", tmp_path / "out")
+    assert status == 0
+    assert "each a folder: older" in message
+    assert "each of no known extension: notes.docx" in message
+    assert "1 table(s) (c): skipped column 4 ('remark')" in message
+    assert "warning: 'independent' in" in message
+
+
+def test_two_processes_and_one_table(tmp_path):
+    np.save(source := tmp_path / "x.npy", STACK[:1])
+    assert "wrote 1 graph" in finish(
+        launch("batch", source, "-o", tmp_path / "out", "--processes=2")
+    )
+
+
+def test_a_sparse_matrix_with_a_wild_index_fails_alone(tmp_path):
+    source, matrix = tables_in(tmp_path / "in"), scipy.sparse.csc_matrix(STACK[0])
+    scipy.io.savemat(source / "good.mat", {"x": matrix})
+    wild = (source / "good.mat").read_bytes().replace(b"\x1d\0\0\0\0\0", b"\x1d\0\0\x70\0\0", 1)
+    (source / "c.mat").write_bytes(wild)
+    tensor = torch.sparse_coo_tensor([[0, 10**9], [0, 1]], [1.0, 2], (9, 4), check_invariants=False)
+    torch.save(tensor, source / "d.pt")
+    process = launch("batch", source, "-o", tmp_path / "out")
+    message = process.communicate()[1]
+    assert process.returncode == 1
+    assert ("failed: c:" in message, "failed: d:" in message, "wrote 3" in message) == (True,) * 3
+
+
+def test_smaller_blocks_are_tried_when_the_device_is_full(tmp_path):
+    class Small(GLOPSS):
+        def forward(self, x, mask=None):
+            if len(x) > 2:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            return super().forward(x, mask)
+
+    assert learn_all(Small(), [signals()] * 7, tmp_path, progress=False).written == 7
+
+
+def test_a_dataset_can_be_sent_to_a_spawned_worker(tmp_path):
+    np.savez(tmp_path / "x.npz", x=STACK)
+    dataset = open_dataset(tmp_path / "x.npz", select=["1", "2"])
+    assert torch.equal(pickle.loads(pickle.dumps(dataset))[3].x, dataset[3].x)
+
+
+def test_auto_and_allowed_pairs(glopss, tmp_path):
+    source, pairs = tables_in(tmp_path / "in"), tmp_path / "pairs.csv"
+    assert (
+        glopss("batch", source, "-o", tmp_path / "auto", "--method=auto", "--bootstrap=2")[0] == 0
+    )
+    assert (tmp_path / "auto/a.csv").read_text().startswith("source,target,weight,probability,freq")
+    pairs.write_text("source,target\n0,1\n5,2\n")
+    assert glopss("batch", source, "-o", tmp_path / "out", "--allowed", pairs)[0] == 0
+    assert (tmp_path / "out/b.csv").read_text().count("\n") == 3
+    pairs.write_text("source,target\n0,1\n")
+    assert (
+        "made with allowed="
+        in glopss("batch", source, "-o", tmp_path / "out", "--allowed", pairs)[2]
+    )

@@ -2,11 +2,13 @@ import io
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from experiments.data import known_graph
-from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch import GLOPSS, Bootstrap, Graph, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
 from glopss_torch.io import read_table
 from tests.support import COMMAND, signals
 
@@ -129,11 +131,11 @@ def test_standard_input(table, glopss):
     [
         (
             "from glopss_torch._cli import make_parser; make_parser().format_help()",
-            {"torch", "numpy"},
+            {"torch", "numpy", "numba"},
         ),
         (
             "from glopss_torch import *",
-            {"lightning", "torch_geometric", "matplotlib", "pandas", "networkx", "scipy"},
+            {"lightning", "torch_geometric", "matplotlib", "pandas", "networkx", "scipy", "numba"},
         ),
     ],
 )
@@ -142,3 +144,78 @@ def test_imports_are_light(code, absent):
         [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
     )
     assert not absent & set(loaded.split())
+
+
+def test_auto_writes_probabilities_and_bootstrap_adds_frequencies(table, glopss):
+    edges = pd.read_csv(io.StringIO(glopss("learn", table, "--method=auto", "--bootstrap=5")[1]))
+    expected = Bootstrap(NeuralGLOPSS.from_pretrained("general"), 5, threshold=0)(signals())
+    i, j = expected.adjacency.triu().nonzero().T
+    assert list(edges) == ["source", "target", "weight", "probability", "frequency"]
+    assert list(edges.probability) == pytest.approx(expected.probability[i, j].tolist())
+    assert list(edges.frequency) == pytest.approx(expected.frequency[i, j].tolist())
+    assert glopss("learn", table, "--method=neural")[1].startswith("source,target,weight\n")
+
+
+def test_auto_past_the_size_of_the_general_weights(glopss, tmp_path):
+    np.save(
+        tmp_path / "x.npy", np.c_[np.random.default_rng(0).standard_normal((20, 1001)), [1] * 20]
+    )
+    status, output, summary = glopss("learn", tmp_path / "x.npy", "--method=auto")
+    assert (status, "so GLOPSS ran" in summary, "leaves them out: 1001" in summary) == (
+        0,
+        True,
+        True,
+    )
+    assert output.count("\n") == pytest.approx(3000, rel=0.12)
+
+
+def test_findings_are_printed(glopss, tmp_path):
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).standard_normal((200, 9)).cumsum(0))
+    assert "follow a trend or a random walk" in glopss("learn", tmp_path / "x.npy")[2]
+
+
+def test_prior_allowed_and_metric(table, glopss, tmp_path):
+    (prior := tmp_path / "prior.csv").write_text("from;to;weight\na;l;2\nc;b;0,5\n")
+    (allowed := tmp_path / "allowed.txt").write_text("a l\nb c\nb a\nd c\nl d\n")
+    flags = ["--metric=cosine", "--no-standardize", "--prior-strength=0.9", "--beta=1"]
+    output = glopss("learn", table, "--prior", prior, "--allowed", allowed, *flags)[1]
+    weights = torch.zeros(12, 12).index_put(
+        (torch.tensor([0, 2]), torch.tensor([11, 1])), torch.tensor([2, 0.5])
+    )
+    pairs = dict(
+        prior=Graph(weights + weights.T), allowed=torch.tensor([[0, 1, 1, 3, 11], [11, 2, 0, 2, 3]])
+    )
+    expected = GLOPSS(beta=1, metric="cosine", prior_strength=0.9)(
+        signals(), **pairs
+    ).adjacency.triu()
+    assert list(pd.read_csv(io.StringIO(output)).weight) == pytest.approx(
+        expected[expected > 0].tolist()
+    )
+    prior.write_text("source,target\na,zebra\n")
+    assert (
+        "names the node 'zebra', which the table lacks"
+        in glopss("learn", table, "--prior", prior)[2]
+    )
+
+
+def test_a_failed_solve_writes_nothing(table, glopss, monkeypatch):
+    failed = Graph(
+        1e15 * (1 - torch.eye(12)), converged=torch.tensor(False), residual=torch.tensor(9.0)
+    )
+    monkeypatch.setattr(GLOPSS, "forward", lambda *_: failed)
+    assert glopss("learn", table)[:2] == (1, "")
+
+
+def test_colours_from_a_file(table, glopss, tmp_path):
+    pd.DataFrame({"kind": ["a<b", "$x$"] * 6, "name": NAMES}).to_csv(nodes := tmp_path / "n.csv")
+    flags = ["--nodes", nodes, "--plot", picture := tmp_path / "graph.svg", "--color-by"]
+    assert glopss("learn", table, *flags, "kind")[0] == 0
+    assert "$x$" in picture.read_text()
+    assert "no column 'size'; the columns are" in glopss("learn", table, *flags, "size")[2]
+
+
+@pytest.mark.parametrize("command", ["demo", "learn", "batch", "train"])
+def test_help_has_an_example(command, glopss, capsys):
+    with pytest.raises(SystemExit):
+        glopss(command, "--help")
+    assert f"example: glopss {command}" in " ".join(capsys.readouterr().out.lower().split())

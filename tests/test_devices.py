@@ -1,5 +1,8 @@
 """What can be checked of CUDA without a GPU: stray tensors, and waits for the device."""
 
+import sys
+from collections import Counter
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -7,11 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from glopss_torch import GLOPSS, ADMMOptions, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
+from glopss_torch._core import checks
 from glopss_torch._solvers.admm import step as admm_step
 from glopss_torch._solvers.newton import iteration
 from glopss_torch._solvers.newton.pairs import DENSE
 from glopss_torch.pyg import GraphLayer
-from tests.support import ESTIMATORS, each, signals, squared
+from tests.support import ESTIMATORS, assert_same, each, signals, squared
 
 X = signals()
 WAITS = (
@@ -145,3 +149,88 @@ def test_newton_waits_a_few_times_for_a_ragged_batch(waits):
     batch = torch.arange(64).repeat_interleave(torch.randint(10, 121, (64,)))
     x, layer = torch.randn(len(batch), 16), GraphLayer(GLOPSS(6, solver="newton"))
     assert 0 < waits(lambda: layer(x, batch)) <= 40
+
+
+class Watch(TorchDispatchMode):
+    """Shows each operation and its result to `see`, which may return another."""
+
+    def __init__(self, see):
+        super().__init__()
+        self.see = see
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        other = self.see(operation.__name__, args, result)
+        return result if other is None else other
+
+
+@pytest.mark.parametrize("solver", ["newton", "sparse"])
+def test_ordinary_graphs_are_solved_in_float32(solver):
+    x, entries = torch.randn(4, 300, 16, requires_grad=True), Counter()
+
+    def count(name, args, result):
+        entries.update(
+            {leaf.dtype: leaf.numel() for leaf in tree_leaves(result) if torch.is_tensor(leaf)}
+        )
+
+    with Watch(count):
+        GLOPSS(6, solver=solver)(x).edge_weight.square().sum().backward()
+    assert entries[torch.float64] < 0.15 * entries[torch.float32]
+
+
+@each(ESTIMATORS | {"general": lambda: NeuralGLOPSS.from_pretrained("general")})
+def test_no_operation_is_one_that_deterministic_cuda_refuses(make):
+    def refuse(name, args, result):
+        assert "median.dim" not in name
+        assert not (name.startswith("cumsum") and args[0].is_floating_point())
+        assert not (name.startswith("bincount") and len(args) > 1 and args[1] is not None)
+
+    with Watch(refuse):
+        graph = make()(X.clone().requires_grad_())
+        metrics.average_precision(graph, graph)
+        if graph.adjacency.requires_grad:
+            graph.edge_weight.sum().backward()
+
+
+@each(ESTIMATORS | {"general": lambda: NeuralGLOPSS.from_pretrained("general")})
+def test_tensorfloat32_changes_no_graph(make):
+    def rounded(name, args, result):
+        if (
+            name.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm")
+            and result.dtype == torch.float32
+        ):
+            result.view(torch.int32).bitwise_and_(-(2**13))
+
+    x, expected = signals(30).float(), make()(signals(30).float())
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Watch(rounded):
+            assert_same(make()(x), expected, 1e-3)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_device_with_no_float64(monkeypatch):
+    """The CPU stands in for it. An ordinary graph never asks for float64, and a hard one says so."""
+    x, expected = signals(30).float().requires_grad_(), GLOPSS()(signals(30).float())
+    for module in [each for name, each in sys.modules.items() if name.startswith("glopss_torch")]:
+        if "widest" in vars(module):
+            monkeypatch.setattr(module, "widest", lambda device: torch.float32)
+
+    def refuse(name, args, result):
+        assert all(getattr(leaf, "dtype", None) != torch.float64 for leaf in tree_leaves(result))
+
+    with Watch(refuse):
+        graph = GLOPSS(solver="newton", learnable=True)(x)
+        graph.edge_weight.square().sum().backward()
+    assert_same(graph, expected, 1e-4)
+    with pytest.warns(UserWarning, match="has no float64, so this runs on the CPU"):
+        assert GLOPSS(alpha=1.0, solver="newton")(1e4 * x).converged
+
+
+def test_the_memory_check_counts_what_autograd_keeps(monkeypatch):
+    monkeypatch.setattr(checks, "spare_memory", lambda device: 3e8)
+    with pytest.raises(MemoryError, match="no_grad"):
+        UnrolledGLOPSS()(x := torch.randn(400, 5))
+    with torch.no_grad():
+        assert UnrolledGLOPSS()(x).adjacency.any()

@@ -76,7 +76,7 @@ def test_implicit_long_unrolling_and_finite_differences_agree(regularizer):
     assert float(difference / 2) == pytest.approx(float((implicit * step).sum()), rel=1e-3)
 
 
-@pytest.mark.parametrize("solver", ["newton", "sparse"])
+@pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 @pytest.mark.parametrize("scale", [1e2, 1e4])
 def test_the_gradient_on_stiff_raw_distances(solver, scale):
     estimator, x = GLOPSS(alpha=1.0, solver=solver, tol=1e-12), X * scale

@@ -4,7 +4,7 @@ from itertools import combinations
 import pytest
 import torch
 
-from glopss_torch import GLOPSS, Graph, LatentGraph
+from glopss_torch import GLOPSS, Bootstrap, Graph, LatentGraph
 from glopss_torch.plot import draw_graph
 from tests.support import signals
 
@@ -33,3 +33,48 @@ def test_bad_input():
         draw_graph(Graph(1 - torch.eye(3)), positions=[[0, 0]])
     with pytest.raises(ValueError, match="unbind"):
         draw_graph(Graph(torch.zeros(2, 3, 3)))
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("view", ["network", "matrix"])
+def test_groups_have_a_legend_of_plain_text(view):
+    groups = ["_a", r"$\broken{$", None] * 10
+    figure = draw_graph(GLOPSS()(signals(30)), color_by=groups, legend_title="$_$", view=view)
+    figure.savefig(io.BytesIO())
+    assert legend(figure)[:4] == ["$_$", r"$\broken{$", "_a", "none"]
+
+
+def test_communities_and_the_key_to_the_edges():
+    x = torch.randn(30, 3) + 50 * torch.eye(3).repeat(10, 1)
+    found = legend(draw_graph(Bootstrap(GLOPSS(8), 3)(x), color_by="community"))
+    assert found == ["community", "1", "2", "3", " ", "edge frequency", "1", "0.5", "0.2"]
+
+
+def test_the_matrix_puts_each_cluster_together():
+    x = torch.randn(30, 3) + 50 * torch.eye(3).repeat(10, 1)
+    labels = draw_graph(GLOPSS(8)(x), view="matrix").axes[0].get_yticklabels()
+    assert (torch.tensor([int(label.get_text()) % 3 for label in labels]).diff() != 0).sum() == 2
+
+
+def test_the_largest_part_fills_the_page():
+    w = torch.block_diag(GLOPSS()(torch.rand(90, 2)).adjacency, 1 - torch.eye(2), torch.zeros(3, 3))
+    points = torch.tensor(draw_graph(Graph(w)).axes[0].collections[-1].get_offsets().data)
+    whole, largest = (each.amax(0) - each.amin(0) for each in (points, points[:90]))
+    assert (largest / whole).min() > 0.8
+
+
+def test_names_that_cannot_be_read_are_dropped_and_maps_keep_their_aspect():
+    crowded = torch.cat([torch.rand(30, 2) / 100, torch.tensor([[9.0, 1]])])
+    axes = draw_graph(GLOPSS()(crowded), positions=crowded).axes[0]
+    assert "30" in (labels := [label.get_text() for label in axes.texts])
+    assert len(labels) < 10
+    (left, low), (right, high) = axes.transData.transform([[0, 0], [1, 1]])
+    assert right - left == pytest.approx(high - low, rel=0.01)
+
+
+@pytest.mark.parametrize("nodes", [0, 1, 4])
+def test_a_graph_with_no_edge(nodes):
+    draw_graph(Graph(torch.zeros(nodes, nodes)), color_by="community").savefig(io.BytesIO())

@@ -4,12 +4,14 @@ import pytest
 import torch
 from torch import nn
 from torch_geometric.data import Batch, Data, InMemoryDataset
+from torch_geometric.loader import DataLoader
 from torch_geometric.nn import ChebConv, GATv2Conv, GCNConv, GraphConv, Sequential
 from torch_geometric.utils import to_dense_adj
 
-from glopss_torch import GLOPSS
-from glopss_torch.pyg import GraphLayer, LearnGraph
-from tests.support import ESTIMATORS, ROOT, assert_same, each, signals
+from glopss_torch import GLOPSS, Bootstrap, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch.batch import learn_all
+from glopss_torch.pyg import GraphFolder, GraphLayer, LearnGraph
+from tests.support import ESTIMATORS, ROOT, assert_same, each, finish, launch, signals
 
 
 @each(ESTIMATORS)
@@ -167,3 +169,92 @@ def test_a_cached_convolution_keeps_the_first_graph_and_the_docs_say_so():
     )
     assert torch.equal(conv(x, *layer(x)), conv(x, *layer(other)))
     assert "cached=True" in (ROOT / "docs/pyg.md").read_text("utf-8")
+
+
+def test_the_transform_keeps_labels():
+    old = torch.tensor([[0, 1, 2], [1, 2, 3]])
+    labels = dict(edge_label=torch.ones(3), edge_label_index=old.flip(0), y=torch.ones(3))
+    result = LearnGraph(GLOPSS(4))(
+        Data(x=signals(), edge_index=old, length=torch.ones(3), **labels)
+    )
+    assert set(result.keys()) == {"x", "edge_index", "edge_weight", *labels}
+
+
+def test_the_transform_keeps_what_a_batch_has():
+    old = dict(edge_index=torch.tensor([[0], [1]]), edge_attr=torch.ones(1, 2))
+    batch = Batch.from_data_list([Data(x=signals(n), **old) for n in (5, 9)], follow_batch=["x"])
+    batch.split, batch.offsets = "train", torch.ones(2)
+    result = LearnGraph(GLOPSS(2), prior=True)(batch)
+    assert set(result.keys()) == {*batch.keys(), "edge_weight"} - {"edge_attr"}
+    assert_same(result[1].edge_weight, GLOPSS(2)(signals(9), prior=old["edge_index"]).edge_weight)
+    assert torch.equal(batch[1].edge_index, old["edge_index"])
+
+
+def test_other_weights_give_the_transform_another_repr():
+    transform = LearnGraph(GLOPSS(learnable=True))
+    before = repr(transform)
+    transform.layer.estimator.log_density.data += 1
+    assert repr(transform) != before == repr(LearnGraph(GLOPSS(learnable=True)))
+
+
+@pytest.mark.parametrize("kind", [NeuralGLOPSS, UnrolledGLOPSS])
+def test_reset_parameters_leaves_frozen_weights(kind):
+    layer, expected = GraphLayer(kind.from_pretrained()), kind.from_pretrained().state_dict()
+    Sequential("x", [(layer.requires_grad_(False), "x -> i, w")]).reset_parameters()
+    layer.estimator.reset_parameters()
+    torch.testing.assert_close(layer.estimator.state_dict(), expected, rtol=0, atol=0)
+    layer.requires_grad_().reset_parameters()
+    assert not layer.estimator.schedule.log_steps.any()
+
+
+def test_a_last_graph_with_no_node_still_counts():
+    mask = torch.arange(12) < torch.tensor([[12], [5], [0]])
+    batch = GLOPSS()(signals().repeat(3, 1, 1), mask).to_pyg()
+    assert batch.num_graphs == 3
+    assert [part.num_nodes for part in batch.to_data_list()] == [12, 5, 0]
+    assert torch.equal(batch[1].edge_index, GLOPSS()(signals()[:5]).edge_index)
+
+
+@pytest.mark.parametrize("format", ["csv", "graphml", "npz", "pt"])
+@each(
+    {
+        "glopss": GLOPSS,
+        "latent": LatentLaplacian,
+        "general": lambda: Bootstrap(NeuralGLOPSS.from_pretrained("general"), 3),
+    }
+)
+def test_an_output_folder_collates(make, format, tmp_path):
+    tables = [signals(8, 200), signals(12, 200), torch.randn(6, 200).double()]
+    learn_all(make(), tables, tmp_path, format=format, progress=False)
+    batch = next(iter(DataLoader(GraphFolder(tmp_path), batch_size=3)))
+    expected = make()(tables[1])
+    assert batch.edge_weight.dtype == torch.float32
+    assert torch.equal(batch[1].edge_index, expected.edge_index)
+    assert_same(batch[1].edge_weight, expected.edge_weight, 1e-5)
+    if expected.frequency is not None:
+        assert_same(batch[1].edge_frequency, expected.frequency[tuple(expected.edge_index)])
+
+
+STATIC_GRAPH = """
+import os, sys, torch
+from torch_geometric.loader import DataLoader
+from glopss_torch import GLOPSS, Bootstrap, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch.batch import learn_all
+rank = int(sys.argv[1])
+torch.distributed.init_process_group("gloo", "file://" + sys.argv[2], rank=rank, world_size=2)
+torch.manual_seed(0)
+x, alone = torch.randn(2, 12, 5), GLOPSS(3, learnable=True)
+shared = torch.nn.parallel.DistributedDataParallel(GLOPSS(3, learnable=True), static_graph=True)
+for _ in range(3):
+    shared.zero_grad(), alone.zero_grad()
+    shared(x[rank]).edge_weight.square().sum().backward()
+    (alone(x).edge_weight.square().sum() / 2).backward()
+    torch.testing.assert_close(shared.module.log_density.grad, alone.log_density.grad)
+torch.distributed.destroy_process_group()
+"""
+
+
+def test_ddp_with_a_static_graph_finds_the_gradient_in_a_graph(tmp_path):
+    command = [sys.executable, "-c", STATIC_GRAPH]
+    for process in [launch(rank, tmp_path / "store", command=command) for rank in (0, 1)]:
+        finish(process)

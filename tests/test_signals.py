@@ -19,6 +19,8 @@ from tests.support import (
 )
 
 X = signals()
+NEWTON = {name: EXACT[name] for name in ("compiled", "newton", "sparse")}
+pytestmark = pytest.mark.filterwarnings("ignore:a graph has mean degree")
 
 
 def shape(graph):
@@ -211,3 +213,54 @@ def test_bad_arguments(make):
         make()(X[:, 0])
     with pytest.raises(TypeError, match="complex"):
         make()(X * 1j)
+
+
+@each(DIFFERENTIABLE)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("by_caller", [False, True])
+def test_proportional_nodes_are_duplicates(make, dtype, by_caller):
+    a, b = X[:2].to(dtype)
+    x = torch.stack([a, 2 * a + 1, 3.7 * a, b])
+    x = (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True) if by_caller else x
+    degree = {} if make is DIFFERENTIABLE["neural"] else {"degree": 1}
+    graph = make(**degree, standardize=not by_caller)(x)
+    assert graph.converged
+    assert 0.3 < graph.adjacency.max() < 3
+    assert_same(graph, make(**degree, standardize=True)(torch.stack([a, a, a, b])), 1e-3)
+
+
+@each(NEWTON)
+@pytest.mark.parametrize("noise", [1e-9, 1e-7, 1e-5, 1e-3])
+def test_nearly_proportional_nodes_converge(make, noise):
+    x = X[[0, 0, 0, 1]] + noise * torch.randn(4, 40).double()
+    w = make(1)(x).adjacency
+    assert 0.3 < w.max() < 1.5
+    assert w[3].any()
+
+
+@each(NEWTON)
+@pytest.mark.parametrize("copies", [30, 90])
+def test_identical_nodes_leave_the_others_their_edges(make, copies):
+    x = torch.randn(151, 8).double()[[*range(150), *[150] * copies]]
+    assert (make(6)(x).adjacency[:150, :150] > 0).sum() / 150 == pytest.approx(6, rel=0.2)
+
+
+@each(EXACT)
+def test_ties_that_put_the_degree_out_of_reach_are_said(make):
+    with pytest.warns(UserWarning, match="mean degree 39.0 where 3 was asked for"):
+        make(3)(torch.eye(40).double())
+
+
+@each(NEWTON)
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_float32_at_the_ends_of_its_range(make, scale):
+    x = X.float().requires_grad_()
+    found, expected = make()(x * scale), make()(x)
+    assert_same(found, expected, 1e-3)
+    slopes = (torch.autograd.grad(g.edge_weight.square().sum(), x)[0] for g in (found, expected))
+    assert_same(*slopes, 1e-2)
+
+
+def test_weights_beyond_the_dtype_are_refused():
+    with pytest.raises(ValueError, match="rescale the signals"):
+        ESTIMATORS["latent"]()(X.float() * 1e-25)

@@ -11,7 +11,7 @@ from experiments.baselines.conic import ACCURATE, gsm
 from glopss_torch import ADMMOptions, ADMMState, ConvergenceWarning, solve
 from tests.support import assert_same, assert_valid, signals, squared
 
-SOLVERS = ["newton", "sparse", "admm", "grass"]
+SOLVERS = ["compiled", "newton", "sparse", "admm", "grass"]
 REGULARIZERS = ["low_rank", "column_sparse"]
 Z = squared(signals(8)) / 8
 
@@ -56,7 +56,7 @@ def test_iterations_reach_cvxpy_from_a_random_state(solver, regularizer, gamma):
     assert abs(found.adjacency.numpy() - conic(regularizer, gamma).adjacency).max() < 1e-6
 
 
-@pytest.mark.parametrize("solver", ["newton", "sparse"])
+@pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 @pytest.mark.parametrize("z", [0.0, 1e-8, 1.0, 1e4, 1e9])
 def test_two_nodes_have_a_closed_form(solver, z):
     weight = 4 / (z / 4 + (z**2 / 16 + 16) ** 0.5)  # the root of z/4 − 2/w + 2w
@@ -65,7 +65,7 @@ def test_two_nodes_have_a_closed_form(solver, z):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("solver", ["newton", "sparse"])
+@pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 @pytest.mark.parametrize("scale", [1e-8, 1e-3, 1, 1e3, 1e6, 1e9])
 def test_raw_distances_of_any_size_converge(scale, solver, dtype):
     z = squared(signals(30))
@@ -82,7 +82,7 @@ def test_raw_distances_of_any_size_converge(scale, solver, dtype):
 def test_weights_meet_the_optimality_conditions(nodes, count, power, seed, ties):
     x = torch.randn(nodes, count, generator=torch.Generator().manual_seed(seed)).double()
     z = squared(x.round() if ties else x) * 10**power
-    for solver in ("newton", "sparse"):
+    for solver in ("compiled", "newton", "sparse"):
         found = solve(z, gamma=2.0, solver=solver, tol=1e-11)
         assert_valid(found)
         dual = 1 / found.adjacency.sum(1)

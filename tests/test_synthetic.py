@@ -2,7 +2,17 @@ import networkx as nx
 import pytest
 import torch
 
-from glopss_torch.synthetic import FAMILIES, SIGNAL_MODELS, random_graph, sample, smooth_signals
+from glopss_torch.synthetic import (
+    DISTORTIONS,
+    FAMILIES,
+    SIGNAL_MODELS,
+    TABLE_MODELS,
+    distort,
+    random_graph,
+    sample,
+    sample_table,
+    smooth_signals,
+)
 from tests.support import assert_same, squared
 
 
@@ -46,3 +56,24 @@ def test_hidden_nodes_and_hubs():
 def test_a_family_that_is_never_connected():
     with pytest.raises(ValueError, match="denser"):
         random_graph("erdos_renyi", 10, p=0.001, seed=0)
+
+
+@pytest.mark.parametrize("model", TABLE_MODELS)
+@pytest.mark.parametrize("nodes", [4, 30])
+def test_tables_are_seeded_and_have_a_graph(model, nodes):
+    for seed in range(15):
+        x, truth, _ = sample_table(model, nodes, num_signals=20, seed=seed)
+        assert x.shape == (nodes, 20)
+        assert not (x.isinf().any() or x.isnan().all(1).any())
+        assert torch.equal(truth, truth.T.clone().fill_diagonal_(0))
+        assert bool(truth.any()) == (model != "independent") or nodes == 4
+    again = sample_table(model, nodes, num_signals=20, seed=seed).x
+    assert torch.equal(x.nan_to_num(), again.nan_to_num())
+
+
+@pytest.mark.parametrize("name", DISTORTIONS)
+def test_each_distortion_changes_the_table_and_not_its_input(name):
+    x = torch.randn(8, 300).double()
+    before = x.clone()
+    assert not torch.allclose(distort(x, [name], seed=1), distort(x, (), seed=1))
+    assert torch.equal(x, before)

@@ -39,7 +39,9 @@ def citations(name: str) -> tuple[Task, dict[str, Tensor]] | None:
         stored = _planetoid(name)
     else:
         path = data.find(f"{name}.npz")
-        stored = path and {key: torch.tensor(value) for key, value in np.load(path).items()}
+        stored = (
+            {key: torch.tensor(value) for key, value in np.load(path).items()} if path else None
+        )
     if not stored:
         return None
     x, masks = stored["x"].float(), (stored[f"{use}_mask"] for use in ("train", "val", "test"))

@@ -36,3 +36,7 @@ def say(message: str) -> None:
     """Print one line to standard error, with each `option` of the library as its flag."""
     flagged = re.sub(r"`(\w+)`", lambda name: "--" + name[1].replace("_", "-"), message)
     print(flagged.replace("\n", " "), file=sys.stderr)
+
+
+def some(names: Sequence[str]) -> str:
+    return ", ".join(names[:10]) + ", ..." * (len(names) > 10)

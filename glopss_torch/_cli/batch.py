@@ -2,15 +2,18 @@
 
 import logging
 import os
+import re
 from argparse import Namespace
 from typing import Any
 
 import torch
 
 from .._core.checks import check_count
-from ..batch import learn_all, open_dataset
-from . import say
+from ..batch import Report, learn_all, open_dataset
+from . import say, some
 from .options import make_device, make_estimator, table_options
+
+_MAX_NOTES = 40
 
 
 def run(options: Namespace) -> int:
@@ -28,6 +31,9 @@ def run(options: Namespace) -> int:
             batch_size=options.batch_size,
             device=device,
             trainer=trainer,
+            prior=options.prior,
+            allowed=options.allowed,
+            diagnose=True,
         )
     except RuntimeError as error:
         if options.machines == 1 or torch.distributed.is_initialized():
@@ -38,6 +44,7 @@ def run(options: Namespace) -> int:
             f"PyTorch says: {error}"
         ) from error
     if trainer is None or trainer.is_global_zero:
+        _say_what_was_seen(report)
         for name, reason in report.failed.items():
             say(f"failed: {name}: {reason}")
         say(
@@ -46,6 +53,26 @@ def run(options: Namespace) -> int:
         )
         return int(bool(report.failed))
     return 0  # Lightning ends all processes as soon as another one reports a failure
+
+
+def _say_what_was_seen(report: Report) -> None:
+    for reason in dict.fromkeys(report.left_out.values()):
+        names = [name for name, own in report.left_out.items() if own == reason]
+        say(f"left out {len(names):,} of the input's entries, each {reason}: {some(names)}")
+    alike: dict[str, list[str]] = {}
+    for note, names in report.notes.items():  # one line, whatever each table's own counts
+        alike.setdefault(re.sub(r"[\d,]+ (?=\w+\(s\))", "some ", note), []).extend(names)
+    for note, names in list(alike.items())[:_MAX_NOTES]:
+        say(f"{len(names):,} table(s) ({some(names)}): {note}")
+    if rest := sorted({name for names in list(alike.values())[_MAX_NOTES:] for name in names}):
+        say(f"{len(rest):,} table(s) ({some(rest)}) have other notes, which `glopss learn` shows")
+    kinds: dict[str, dict[str, Any]] = {}
+    for name, found in sorted(report.findings.items()):
+        for finding in found:
+            kinds.setdefault(finding.kind, {}).setdefault(name, finding)
+    for kind, each in kinds.items():
+        name, finding = next(iter(each.items()))
+        say(f"warning: '{kind}' in {len(each):,} table(s) ({some([*each])}). In {name}, {finding}")
 
 
 def _trainer(options: Namespace, device: torch.device) -> Any:

@@ -46,7 +46,7 @@ def run(options: Namespace) -> int:
         noise=torch.tensor(0.1),
     )
     positions = list(nx.kamada_kawai_layout(truth.to_networkx(), weight=None).values())
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    figure = Figure(figsize=(12.5, 4.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     draw_graph(truth, positions=positions, title="The network", axes=left)
     title = f"Learned from the observed nodes' signals (F-score {score:.2f})"

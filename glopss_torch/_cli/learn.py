@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -14,9 +15,9 @@ from .._diagnose import diagnose
 from .._graph import Graph
 from ..io import Table, read_table, write_graph
 from ..io._edges import read_graph
-from ..io._positions import read_positions
+from ..io._positions import read_column, read_positions
 from ..io._write import check_format, write_edge_list
-from . import say
+from . import say, some
 from .options import check_picture, make_device, make_estimator, table_options
 
 _MAX_FINDINGS = 8
@@ -34,7 +35,7 @@ def run(options: Namespace) -> int:
         if len(table.names) < 2:
             raise ValueError(f"{options.input} has one node; check `delimiter` and `nodes_in`")
         _say_what_was_read(table)
-        positions = options.positions and read_positions(options.positions, table.names)
+        look = _look(options, table.names)
         files = {name: getattr(options, name) for name in ("prior", "allowed")}
         known = {
             name: read_graph(path, table.names).graph() for name, path in files.items() if path
@@ -67,9 +68,8 @@ def run(options: Namespace) -> int:
         if picture:
             from ..plot import draw_graph
 
-            title = None if options.input == "-" else Path(options.input).name
-            figure = draw_graph(graph, names=table.names, positions=positions, title=title)
-            figure.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=130)
+            figure = draw_graph(graph, names=table.names, **look)
+            figure.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=160)
         if output:
             write_graph(graph, output, names=table.names, format=options.output.suffix[1:])
     if not output:
@@ -80,6 +80,24 @@ def run(options: Namespace) -> int:
     return 0
 
 
+def _look(options: Namespace, names: list[str]) -> dict[str, Any]:
+    """The arguments of `draw_graph`."""
+    name = None if options.input == "-" else Path(options.input).name
+    look = {
+        "title": name if options.title is None else options.title,
+        "view": options.view or "network",
+    }
+    if options.positions or (options.nodes and look["view"] == "network"):
+        source = options.positions or options.nodes
+        look["positions"] = read_positions(source, names, needed=bool(options.positions))
+    if options.color_by == "community":
+        return look | {"color_by": "community"}
+    if options.color_by:
+        labels = read_column(options.nodes or options.positions, names, options.color_by)
+        look |= {"color_by": labels, "legend_title": options.color_by}
+    return look
+
+
 def say_what_was_found(graph: Graph, names: list[str]) -> None:
     nodes, ends = len(names), graph.edge_index[0]
     status = "converged" if graph.converged else "did not converge"
@@ -88,8 +106,8 @@ def say_what_was_found(graph: Graph, names: list[str]) -> None:
         f"{status} in {int(graph.iterations)} iterations (residual {float(graph.residual):.0e})"
     )
     if alone := sorted(set(range(nodes)) - set(ends.tolist())):
-        some = ", ".join(names[node] for node in alone[:10]) + ", ..." * (len(alone) > 10)
-        say(f"{len(alone)} node(s) have no edge, so an edge list leaves them out: {some}")
+        listed = some([names[node] for node in alone])
+        say(f"{len(alone)} node(s) have no edge, so an edge list leaves them out: {listed}")
     if (hidden := getattr(graph, "num_hidden", None)) is not None:
         say(f"found {int(hidden)} hidden node(s)")
         network = graph._network(names)
@@ -111,9 +129,15 @@ def _check_paths(options: Namespace) -> None:
         check_format(options.output.suffix[1:])
     if options.plot:
         check_picture(options.plot)
-    elif options.positions:
-        raise ValueError("`positions` is for the picture; add `plot`")
-    inputs = options.input, options.positions, options.checkpoint, options.prior, options.allowed
+    for name in ("positions", "nodes", "color_by", "view", "title"):
+        if getattr(options, name) and not options.plot:
+            raise ValueError(f"`{name}` is for the picture; add `plot`")
+    if options.color_by not in (None, "community") and not (options.nodes or options.positions):
+        raise ValueError("`color_by` names a column of a file; add `nodes`, or use 'community'")
+    inputs = [
+        getattr(options, n)
+        for n in ("input", "positions", "nodes", "checkpoint", "prior", "allowed")
+    ]
     for source in filter(None, inputs):
         for target in filter(None, (options.output, options.plot)):
             if target.exists() and Path(source).exists() and target.samefile(source):

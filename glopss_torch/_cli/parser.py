@@ -1,18 +1,35 @@
 """The options of every command."""
 
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
 from pathlib import Path
 
 _METHODS = ("glopss", "unrolled", "neural", "latent", "auto")
 _FORMATS = ("csv", "tsv", "graphml", "npz", "pt")
+_EXAMPLES = {
+    "demo": "--method latent --plot demo.png",
+    "learn": "signals.csv --method auto -o edges.csv --plot graph.png",
+    "batch": "tables --method auto -o graphs",
+    "train": "--config quick",
+}
 
 
 def make_parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="glopss", description="Learn a graph from signals on its nodes.")
+    parser = ArgumentParser(
+        prog="glopss",
+        description="Learn a graph from signals on its nodes.",
+        epilog=f"example: glopss learn {_EXAMPLES['learn']}",
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=f"example:\n  glopss {name} {_EXAMPLES[name]}",
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
 
     add = command(
         "demo", "make a network with hidden nodes, learn it, score it, draw it"
@@ -27,6 +44,10 @@ def make_parser() -> ArgumentParser:
     add("-o", "--output", type=Path, metavar="FILE", help=f"by extension: {', '.join(_FORMATS)}")
     add("--plot", type=Path, metavar="FILE", help="draw the graph: .png, .svg or .pdf")
     add("--positions", metavar="FILE", help="names with x and y, or longitude and latitude")
+    add("--nodes", metavar="FILE", help="a row of facts for each name; coordinates place the nodes")
+    add("--color-by", metavar="COLUMN", help="a column of --nodes, or 'community'")
+    add("--view", choices=("network", "matrix"), help="of the picture; default: network")
+    add("--title", metavar="TEXT", help="of the picture; default: the file's name")
 
     batch = command("batch", "learn a graph for each of many tables; run it again to resume")
     add = batch.add_argument
@@ -42,7 +63,7 @@ def make_parser() -> ArgumentParser:
     for each in (learn, batch):
         _add_estimator_options(each)
         _add_table_options(each)
-    command("train", "train an unrolled estimator: glopss train --config FILE")
+    command("train", "train an unrolled estimator from a config")
     return parser
 
 

@@ -94,7 +94,8 @@ def check_fits(graphs: int, nodes: int, bytes_per_pair: int, device: torch.devic
     if needed > _ALWAYS_FITS and needed > (spare := spare_memory(device)):
         raise MemoryError(
             f"{graphs} dense graph(s) of {nodes:,} nodes need about {needed / 1e9:,.1f} GB and "
-            f"{spare / 1e9:,.1f} GB is free; use GLOPSS(solver='sparse'), or fewer graphs at once"
+            f"{spare / 1e9:,.1f} GB is free; use GLOPSS(solver='sparse'), fewer graphs at once, "
+            "or torch.no_grad()"
         )
 
 

@@ -5,6 +5,9 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
+from torch.utils._pytree import tree_map_only
+
+from .precision import widest
 
 Result = TypeVar("Result")
 
@@ -14,13 +17,16 @@ def guarded(function: Callable[..., Result], like: Any, *args: Any) -> Result:
     if torch.compiler.is_compiling():
         # Not a decorator, which would import the compiler along with this package.
         return torch.compiler.disable(guarded)(function, like, *args)
-    with full_precision(like.device if isinstance(like, torch.Tensor) else torch.device("cpu")):
-        return function(like, *args)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if on else nullcontext()
+    device = like.device if isinstance(like, torch.Tensor) else torch.device("cpu")
+    autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
+        device.type
+    )
+    with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
+        result = function(like, *args)
+    if widest(device) == torch.float64:
+        return result
+    # What needed float64 ran on the CPU.
+    return tree_map_only(torch.Tensor, lambda part: part.to(device), result)
 
 
 def untracked() -> AbstractContextManager[Any]:

@@ -77,7 +77,7 @@ class Bootstrap(Estimator):
 
     def _options(self) -> dict[str, Any]:
         own = {n: getattr(self, n) for n in ("resamples", "threshold", "block_length", "seed")}
-        inner = getattr(self.estimator, "_options", dict)()
+        inner: dict[str, Any] = getattr(self.estimator, "_options", dict)()
         return {"around": type(self.estimator).__name__, **inner, **own}
 
     def _stable_graph(self, x: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Graph:

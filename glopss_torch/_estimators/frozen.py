@@ -32,7 +32,7 @@ def costs(z: Tensor, mask: Tensor | None, degree: float | None) -> Tensor:
     near = nearest_distances(z, mask, min(max(round(degree or 6), 1) + 1, z.shape[1] - 1))
     near = near.where(near.isfinite(), 0.0)
     rank, k = torch.arange(1, near.shape[-1] + 1, device=z.device), target.round().clamp_min(1)
-    spread = rank * near - near.cumsum(-1)
+    spread = k * near - (near * (rank <= k)).sum(-1, keepdim=True)
     usable = ((rank == k) | (rank == k + 1)) & (spread > 1e-8 * near)
     q = (near * spread * usable).sum(-1, keepdim=True) / 2
     log_q = q.where(valid := q > 0, 1.0).log()

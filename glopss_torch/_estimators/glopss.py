@@ -115,7 +115,7 @@ class GLOPSS(Estimator):
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if hasattr(self, "prior_log_odds"):  # weights that were trained with no prior have none
             state.setdefault(prefix + "prior_log_odds", torch.zeros(()))
         super()._load_from_state_dict(state, prefix, *rest)
@@ -139,8 +139,8 @@ class GLOPSS(Estimator):
         return Graph(**self._solve(signals, None)[1])
 
     def _edges(self, x: Tensor, batch: Tensor, **known: Any) -> tuple[Tensor, Tensor]:
-        customised = self._forward_hooks or self._forward_pre_hooks
-        customised = customised or type(self).forward is not GLOPSS.forward
+        hooked = bool(self._forward_hooks or self._forward_pre_hooks)
+        customised = hooked or type(self).forward is not GLOPSS.forward
         if self._method.iterative and self.metric == "precomputed":
             raise ValueError("'admm' and 'grass' take no distances with a batch; use solver='auto'")
         if self._method.iterative or (customised and not known and self.metric != "precomputed"):
@@ -185,7 +185,9 @@ class GLOPSS(Estimator):
         given = None if layout.mask is None else layout.unflatten(layout.mask)
         if self.metric == "cosine":
             layout = layout._replace(mask=x.nan_to_num().any(-1))
-        return Graph(**iterate(z, layout, self._penalties(x), self._method)[1] | {"mask": given})
+        fields = iterate(z, layout, self._penalties(x), self._method)[1]
+        fields["mask"] = given
+        return Graph(**fields)
 
     def _penalties(self, x: Tensor) -> Penalties:
         alpha, beta, gamma = (

@@ -133,6 +133,13 @@ class LatentLaplacian(Estimator):
             noise[graph] = (fit.theta[-1] * unit).sqrt()
             residual[graph], iterations[graph] = fit.residual, fit.steps
 
+        limits, total = torch.finfo(layout.dtype), torch.cat([weights, ties], -1).sum((1, 2))
+        if (
+            (weights > limits.max).any()
+            or (ties > limits.max).any()
+            or ((total > 0) & (total < limits.tiny)).any()
+        ):
+            raise ValueError(f"the weights do not fit {layout.dtype}; rescale the signals")
         warn_unconverged(residual <= self.tol, residual, self.tol)
         used = (ties > 0).any(1)
         return LatentGraph(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import check_choice, check_count, check_fits
+from .._core.checks import check_choice, check_count
 from .._core.layout import Layout
 from .._graph import Graph
 from .._signals.prepare import Signals
@@ -125,11 +125,13 @@ class NeuralGLOPSS(Trainable):
                 f"these weights take up to {MAX_TABLE_NODES:,} nodes, not {layout.nodes:,}; "
                 "use GLOPSS on signals from glopss_torch.preprocessing"
             )
-        check_fits(len(x), layout.nodes, self._bytes_per_pair, x.device)
+        self._check_fits(x, 0.3)
         # The layers need two nodes. Those added, padding and constant nodes all have zero scores.
         x = normal_scores(nn.functional.pad(x, (0, 0, 0, max(0, 2 - layout.nodes))))
         varies = x.nan_to_num().ne(0).any(-1)
-        space = PairSpace(x.new_empty(*varies.shape, 0, dtype=working_dtype(layout)), varies)
+        space = PairSpace(
+            x.new_empty(*varies.shape, 0, dtype=working_dtype(layout, x.device)), varies
+        )
         features = (
             table_features(x, space).to(space.grid)
             if len(x)
@@ -142,7 +144,7 @@ class NeuralGLOPSS(Trainable):
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
     ) -> Iterator["_Layer"]:
-        dtype = working_dtype(layout)
+        dtype = working_dtype(layout, z.device)
         cost = costs(z, mask, None)
         # Training never showed the network a far node, so that keeps its nearest neighbour.
         forced = outliers(cost, mask)[..., None] & (cost == nearest_distances(cost, mask, 1))

@@ -160,8 +160,9 @@ def _correlation(matrix: Tensor, diagonal: Tensor) -> Tensor:
 
 
 def call(module: nn.Module, first: Tensor, *rest: Any) -> Tensor:
-    """Call `module` in the dtype of the signals, whatever the dtype of its weights."""
-    if next(module.parameters()).dtype == first.dtype:
+    """Call `module` in the dtype and on the device of the signals, whatever its own."""
+    weight = next(module.parameters())
+    if (weight.dtype, weight.device) == (first.dtype, first.device):
         return module(first, *rest)
-    weights = {name: value.to(first.dtype) for name, value in module.named_parameters()}
+    weights = {name: value.to(first) for name, value in module.named_parameters()}
     return functional_call(module, weights, (first, *rest))

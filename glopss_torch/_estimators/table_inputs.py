@@ -24,7 +24,9 @@ def table_features(x: Tensor, space: PairSpace) -> Tensor:
     """`[pairs, graphs, inputs]`, from normal scores that are NaN in gaps."""
     seen, mask = ~x.isnan(), space.nodes > 0
     levels, news = (_unit_rows(view, mask) for view in (x, normal_scores(innovations(x))))
-    observed, correlations, pairs, nodes = seen.sum(-1).to(x), [], [], []
+    observed, correlations = seen.sum(-1).to(x), []
+    pairs: list[Tensor] = []
+    nodes: list[Tensor] = []
     for view in (levels, news):
         correlations.append(view @ view.mT)
         of_pairs, of_nodes = _of_view(view, correlations[-1], space)

@@ -16,6 +16,7 @@ from .._core.checks import check_fits
 from .._core.files import load_tensors, replacing
 from .._core.guard import guarded
 from .._core.layout import Layout
+from .._core.precision import rounds_products
 from .._graph import Graph
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
@@ -37,6 +38,7 @@ class Trainable(Estimator, ABC):
     _shipped: ClassVar[str]  # the file in `weights`
     _named: ClassVar[dict[str, str]] = {}  # further files there, by their names
     _bytes_per_pair: ClassVar[int]
+    num_layers: int
     _made_by: dict[str, Any] | None = None  # the config, the seed and the version of the training
 
     def layers(self, x: Tensor, mask: Tensor | None = None) -> list[Graph]:
@@ -93,9 +95,15 @@ class Trainable(Estimator, ABC):
         signals = self._prepare(x, mask)
         return [layer.graph(signals.layout) for layer in self._run(signals)]
 
+    def _check_fits(self, x: Tensor, kept_by_layer: float = 1.0) -> None:
+        """With what autograd keeps of each layer, relative to what one needs to run."""
+        tracked = torch.is_grad_enabled() and any(p.requires_grad for p in (x, *self.parameters()))
+        size = self._bytes_per_pair * (1 + tracked * kept_by_layer * self.num_layers)
+        check_fits(len(x), x.shape[1], round(size), x.device)
+
     def _run(self, signals: Signals) -> Iterator[Layer]:
         x, layout, _ = signals = signals.double()
-        check_fits(len(x), layout.nodes, self._bytes_per_pair, x.device)
+        self._check_fits(x)
         counts = common_observations(signals)
         # The layers need two nodes, so a smaller graph runs as padding and is cut back.
         mask, missing = layout.mask, max(0, 2 - layout.nodes)
@@ -112,8 +120,11 @@ class Trainable(Estimator, ABC):
         """Run the layers on distances `z`, and yield after each what its graph is made from."""
 
 
-def working_dtype(layout: Layout) -> torch.dtype:
-    return torch.promote_types(layout.dtype, torch.float32)
+def working_dtype(layout: Layout, device: torch.device) -> torch.dtype:
+    """float32 at least, and float64 where TensorFloat-32 would change the graph."""
+    return torch.promote_types(
+        layout.dtype, torch.float64 if rounds_products(device) else torch.float32
+    )
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -104,7 +104,7 @@ class UnrolledGLOPSS(Trainable):
         cost = costs(z, mask, self.degree)
         far, pairs = outliers(cost, mask), pair_mask(cost, mask)
         near = ~far if mask is None else mask & ~far
-        problem = make_problem((_Z_PER_COST * cost).to(working_dtype(layout)), near)
+        problem = make_problem((_Z_PER_COST * cost).to(working_dtype(layout, z.device)), near)
         schedule = self.schedule(problem, rough := rough_solution(problem))
         start = warm_state(problem, rough) if self.warm_start else zero_state(problem)
         for depth, w in enumerate(self._iterates(problem, start, schedule), 1):

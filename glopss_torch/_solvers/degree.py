@@ -61,7 +61,7 @@ def closed_form(nearest: Tensor, target: Tensor, complete: Tensor, free_cost: Te
     z = nearest.where(nearest.isfinite(), 0.0)
     rank = torch.arange(1, z.shape[-1] + 1, device=z.device)
     k = target.round().clamp_min(1)
-    spread = rank * z - z.cumsum(-1)
+    spread = k * z - (z * (rank <= k)).sum(-1, keepdim=True)  # right at the two ranks that count
     wanted = (rank == k) | (rank == k + 1)
     usable = wanted & (spread > TIED * z)
     q = (z * spread * usable).sum(-1, keepdim=True) / 2
@@ -78,7 +78,7 @@ def closed_form(nearest: Tensor, target: Tensor, complete: Tensor, free_cost: Te
     clipped, is_middle = offset.abs() > LOG_CLIP, (offset == 0).to(z)
     passed = is_middle * clipped.sum(1, keepdim=True) / is_middle.sum(1, keepdim=True)
     influence = (((valid & ~clipped) + passed) / (informed * q)).where(valid, 0.0)
-    later = (z * usable).flip(-1).cumsum(-1).flip(-1)
+    later = torch.where(rank <= k, (z * usable).sum(-1, keepdim=True), z * usable)
     slope = -influence * (usable * (spread + rank * z) - later) / 4
 
     farthest = z.amax((1, 2), keepdim=True)

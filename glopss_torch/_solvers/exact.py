@@ -95,15 +95,16 @@ def optimum(inputs: Inputs, settings: Settings) -> Edges:
     if members is not None:
         pairs, nearest = members[pairs], members[nearest]
     if settings.solver == "compiled":
-        directed = kernel().both_directions(pairs, owner.shape[0])
+        index, place = kernel().both_directions(pairs, owner.shape[0])
     else:
-        directed = both_directions(pairs[0], pairs[1], len(owner))
+        index, place = both_directions(pairs[0], pairs[1], len(owner))
     status = found.residual, found.iterations
     return Edges(
         found.weight,
         found.log_scale,
         pairs,
-        *directed,
+        index,
+        place,
         owner,
         *status,
         found.cost,

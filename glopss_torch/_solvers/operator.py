@@ -104,7 +104,7 @@ def _backward(ctx: Any, grad: Tensor, grad_log_scale: Tensor, *unused: Any) -> t
     return *grads, *[None] * len(ctx.settings)
 
 
-def _gradients(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _gradients(*arguments: Any) -> tuple[Tensor, ...]:
     return (_traced_gradients if is_traced(arguments[0]) else _flat_gradients)(*arguments)
 
 

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from .._core.processes import close_group_at_exit
-from ._job import Job, Report
+from ._job import Job, Report, merged
 
 
 class _Worker(LightningModule):
@@ -32,11 +32,7 @@ class _Worker(LightningModule):
             torch.distributed.all_gather_object(reports, self.job.report)
         self.bar.update(len(self.job.dataset) - self.bar.n)
         self.bar.close()
-        self.report = Report(
-            sum(report.written for report in reports),
-            sum(report.skipped for report in reports),
-            dict(sorted(failure for report in reports for failure in report.failed.items())),
-        )
+        self.report = merged(reports)
 
 
 def predict(job: Job, trainer: Trainer, progress: bool) -> Report:
@@ -45,7 +41,8 @@ def predict(job: Job, trainer: Trainer, progress: bool) -> Report:
         raise ValueError("the trainer spawns or forks its processes; use strategy='ddp'")
     close_group_at_exit()
     worker = _Worker(job, progress)
-    blocks: DataLoader = DataLoader(range(job.num_blocks), batch_size=1)  # type: ignore[arg-type]
+    count = max(job.num_blocks, trainer.num_devices * trainer.num_nodes)  # none may go without
+    blocks: DataLoader = DataLoader(range(count), batch_size=1)  # type: ignore[arg-type]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(many workers|predict returned None|LeafSpec)")
         trainer.predict(worker, blocks, return_predictions=False)

@@ -29,6 +29,9 @@ def learn_all(
     device: str | torch.device = "cpu",
     trainer: "Trainer | None" = None,
     progress: bool = True,
+    prior: str | PathLike[str] | None = None,
+    allowed: str | PathLike[str] | None = None,
+    diagnose: bool = False,
 ) -> Report:
     """Write one graph file for each item. Called again, it does only what is missing.
 
@@ -40,12 +43,15 @@ def learn_all(
         format: `"csv"`, `"tsv"`, `"graphml"`, `"npz"` or `"pt"`.
         batch_size: Items read at once. Those of similar size are solved together.
         trainer: Share the work among this Lightning trainer's devices, in place of `device`.
+        prior, allowed: A file that lists such pairs by their names, for every item. See `GLOPSS`.
+        diagnose: Run `diagnose` on each item, for the report.
     """
     check_format(format)
     check_count("batch_size", batch_size)
     if trainer is None:
         estimator = copy.deepcopy(estimator).to(device).eval()
-    job = Job(estimator, dataset, Path(folder), format, batch_size)
+    pairs = {name: Path(path) for name, path in (("prior", prior), ("allowed", allowed)) if path}
+    job = Job(estimator, dataset, Path(folder), format, batch_size, pairs, diagnose)
     job.claim_folder()
     if trainer is not None:
         from ._distributed import predict

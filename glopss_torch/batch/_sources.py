@@ -1,11 +1,13 @@
 """Datasets that read one signal set at a time from files."""
 
+import os
 import shutil
 import tempfile
 import zipfile
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -17,6 +19,7 @@ from torch.utils.data import Dataset
 from .._core.checks import check_count
 from ..io import Table, read_table
 from ..io._arrays import check_numeric, load_npy, npy_header, npz_shapes
+from ..io._bytes import PACKED_SUFFIXES
 from ..io._limits import check_values
 from ..io._options import pick
 from ..io._read import TABLE_SUFFIXES, reading
@@ -34,6 +37,12 @@ class Tables(Dataset):
     ) -> None:
         self.length, self.load, self.origin, self.name = length, load, origin, name or numbered
         self.description: dict[str, Any] = {}
+        self.left_out: dict[str, str] = {}
+        self.reopen: Callable[[], Dataset] | None = None
+
+    def __reduce__(self) -> Any:
+        """A spawned worker opens the files again."""
+        return self.reopen, ()
 
     def __len__(self) -> int:
         return self.length
@@ -75,27 +84,40 @@ def open_dataset(
     else:
         with reading(path):
             tables = _stack(path, options)
-    given = {name: value for name, value in options.items() if value}
-    tables.description = {"input": path.resolve().name, "window": window, "stride": stride, **given}
+    given = {name: value for name, value in options.items() if value or value in (False, 0)}
+    place = {"input": path.resolve().name, "path": str(path.resolve())}
+    tables.description = {**place, "window": window, "stride": stride, **given}
+    tables.reopen = partial(open_dataset, path.resolve(), window=window, stride=stride, **options)
     return tables
 
 
 def _folder(path: Path, options: dict[str, Any]) -> Tables:
-    files = sorted(
-        file.name
-        for file in path.iterdir()
-        if file.suffix.lower() in TABLE_SUFFIXES and not file.name.startswith((".", "~$"))
-    )
+    files, left_out = [], {}
+    for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
+        if entry.name.startswith((".", "~$")):  # the system's own, and a spreadsheet's locks
+            continue
+        if entry.is_dir():
+            left_out[entry.name] = "a folder"
+        elif entry.suffix.lower() in TABLE_SUFFIXES:
+            files.append(entry.name)
+        else:
+            left_out[entry.name] = "of no known extension"
     if not files:
-        raise ValueError(f"{path} holds no table; the extensions are {', '.join(TABLE_SUFFIXES)}")
-    stems = [Path(name.removesuffix(".gz")).stem for name in files]
+        raise ValueError(
+            f"{path} holds no table, and folders within it are not read; "
+            f"the extensions are {', '.join(TABLE_SUFFIXES)}"
+        )
+    packed = (Path(name).stem if name.endswith(PACKED_SUFFIXES) else name for name in files)
+    stems = [Path(name).stem for name in packed]
     counts = Counter(stem.casefold() for stem in stems)
-    return Tables(
+    tables = Tables(
         len(files),
         lambda index: read_table(path / files[index], **options),
         lambda index: path / files[index],
         lambda index: stems[index] if counts[stems[index].casefold()] == 1 else files[index],
     )
+    tables.left_out = left_out
+    return tables
 
 
 def _stack(path: Path, options: dict[str, Any]) -> Tables:
@@ -103,7 +125,7 @@ def _stack(path: Path, options: dict[str, Any]) -> Tables:
         array = _Mapped(path)
     elif path.suffix.lower() == ".npz":
         shapes, key = npz_shapes(path), options.get("key")
-        stacks = [name for name, shape in shapes.items() if len(shape) == 3]
+        stacks = [name for name, shape in shapes.items() if len(shape) in (3, 4)]
         if key is None and shapes and not stacks:
             return _members(path, list(shapes), options)
         # A member may be compressed, so it is unpacked to where it can be read in any order.
@@ -119,18 +141,20 @@ def _stack(path: Path, options: dict[str, Any]) -> Tables:
         array = _Mapped(unpacked)
     else:
         raise ValueError("it is one table; pass a folder or a stack, or set `window`")
-    if len(array.shape) != 3:
-        raise ValueError(f"it has shape {array.shape}; a stack has three axes, or set `window`")
+    if len(array.shape) != 3 + (options.get("channel") is not None):
+        raise ValueError(
+            f"it has shape {array.shape}; a stack has three axes and any `channel`; or set `window`"
+        )
     check_values(array.shape[1:])
     return Tables(array.shape[0], lambda index: read_table(array[index], **options), lambda _: path)
 
 
 def _members(path: Path, keys: list[str], options: dict[str, Any]) -> Tables:
-    archive = zipfile.ZipFile(path)
+    opened = cache(lambda process: zipfile.ZipFile(path))  # forked workers must not share one
 
     def load(index: int) -> Table:
         with reading(f"{path}, array {keys[index]!r}"):
-            array = load_npy(archive.open(keys[index] + ".npy"))
+            array = load_npy(opened(os.getpid()).open(keys[index] + ".npy"))
         return read_table(array, **options)
 
     return Tables(len(keys), load, lambda _: path, lambda index: quote(keys[index], safe=" "))
@@ -140,8 +164,10 @@ def _windows(path: Path, window: int, stride: int, options: dict[str, Any]) -> T
     if path.suffix.lower() == ".npy":
         with reading(path):
             array = _Mapped(path)
-        if len(array.shape) != 2:
-            raise ValueError(f"{path} has shape {array.shape}; windows need one table")
+        if len(array.shape) != 2 + (options.get("channel") is not None):
+            raise ValueError(
+                f"{path} has shape {array.shape}; windows need one table, or a `channel` of one"
+            )
         axis = int(options.get("nodes_in") == "rows")
         length = array.shape[axis]
 

@@ -22,7 +22,8 @@ def _number_pattern(decimal: str, group: str) -> str:
     whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{group}{_SPACES}][0-9]{{3}})+)"
     digits = rf"({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)"
     number = rf"[-+−]?({digits}([eE][-+]?[0-9]+)?|[iI]nf(inity)?)"
-    return rf"^({number}({_BLANK}(%|{_CURRENCY}))?|{_CURRENCY}{_BLANK}{number}|[-+−]{_CURRENCY}{digits})$"
+    prefixed = rf"{_CURRENCY}{_BLANK}{number}|[-+−]{_CURRENCY}{digits}"
+    return rf"^({number}({_BLANK}(%|{_CURRENCY}))?|{prefixed})$"
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -31,7 +32,8 @@ _MARKED = re.compile(r"[$€£]?\([$€£]?[\d.,]{3,}%?\)|[\d.,]{3,}-|[<>] ?[\d.
 _QUANTITY = re.compile(r"[-+−~≈<>=]{0,2} ?\d[\d.,' ]{0,24}([eEdD][-+]?\d+)? ?[^\d\s]{0,6}")
 _UNIT = re.compile(
     r"[(\[].{1,20}[)\]]|.{0,6}[/°%²³^µ].{0,8}|[munkMGhcd]?(m|g|s|V|A|W|Wh|Pa|Hz|J|N|l|L|bar|mol)[23]?"
-    r"|(?i:deg ?\w{0,7}|pp[mbt]v?|rpm|psi|psu|ntu|kts?|knots|mph|ft|in|lux|dB|pH|sec|min|hr?|yr|mo|dy|mn"
+    r"|(?i:deg ?\w{0,7}|pp[mbt]v?|rpm|psi|psu|ntu|kts?|knots|mph|ft|in|lux|dB|pH|sec|min|hr?"
+    r"|yr|mo|dy|mn"
     r"|nmi|counts?|units?|percent|celsius|kelvin|met(re|er)s?|USD|EUR|a\.?u\.?|float\d*|int\d*)|[CFK$€-]"
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

@@ -17,8 +17,10 @@ DATE_PART = re.compile(  # if it holds whole numbers that mostly rise
     re.IGNORECASE,
 )
 COUNTER = re.compile(  # if it only rises
-    r"|#|t|t[_ ]?[(\[]?[mun]?s[)\]]?|[kin]|nr|no\.?|tr|ts|ms|(.*[_ ])?id|(?-i:.*[a-z]I[Dd])|(.*[_ ])?(idx|num|no|nr)"
-    r"|(step|sample|frame|epoch|obs|tick|trial|scan|record|seq|iteration|cycle)s?([_ #.]?(n\w{0,5}|#))?"
+    r"|#|t|t[_ ]?[(\[]?[mun]?s[)\]]?|[kin]|nr|no\.?|tr|ts|ms"
+    r"|(.*[_ ])?id|(?-i:.*[a-z]I[Dd])|(.*[_ ])?(idx|num|no|nr)"
+    r"|(step|sample|frame|epoch|obs|tick|trial|scan|record|seq|iteration|cycle)s?"
+    r"([_ #.]?(n\w{0,5}|#))?"
     r"|.*(time|date|clock|elapsed|stamp|index|zeit|datum|temps|tiempo|fecha|tijd|время|дата|时间|日期).*",
     re.IGNORECASE,
 )
@@ -46,7 +48,8 @@ def find_clocks(
         ordered = np.maximum(up, down) >= 0.7 * len(steps)
         # Where most columns only rise, they are totals so far.
         few = (steps > 0).all(0).sum() <= max(2, len(columns) // 2) or len(steps) < 2
-        found, parts = [], []
+        found: list[int] = []
+        parts = []
         for place, j in enumerate(columns):
             name, column = names[j] if names else None, values[:, j]
             leading = first is not None and place == len(found) and columns[0] == first

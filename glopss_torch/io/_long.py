@@ -65,8 +65,9 @@ def find_pivot(
     measures = [j for j in rest if not _is_row_number(grid, j, names[j])]
     varying = [j for j in measures if not any(key.decides(grid.values[:, j]) for key in keys)]
     if len(measures := varying or measures) > 1:
+        listed = ", ".join(repr(names[j]) for j in measures)
         raise ValueError(
-            f"it looks like a long table with the measures {', '.join(repr(names[j]) for j in measures)}; "
+            f"it looks like a long table with the measures {listed}; "
             "pick one with `value`, or set `no_long` if those are the nodes"
         )
     return Pivot(*keys, measures[0]) if measures else None
@@ -83,8 +84,8 @@ def pivoted(
     if repeats == "raise" and counts.max() > 1:
         first, second = (grid.row_numbers[i] for i in np.flatnonzero(places == counts.argmax())[:2])
         raise ValueError(
-            f"rows {first} and {second} have the same time and node; remove one, name other columns "
-            "with `long`, or set `repeats` to mean"
+            f"rows {first} and {second} have the same time and node; remove one, name other "
+            "columns with `long`, or set `repeats` to mean"
         )
     with np.errstate(invalid="ignore"):
         x = np.bincount(places[seen], values[seen], len(counts)) / counts
@@ -94,8 +95,9 @@ def pivoted(
     else:
         names = [grid.cell(row, column).removesuffix(".0") for row in rows.tolist()]
     note = (
-        f"pivoted a long table: times in column {', '.join(map(grid.column, time.columns))}, nodes in "
-        f"{grid.column(column)}, values in {grid.column(pivot.value)}; see `long` and `no_long`"
+        f"pivoted a long table: times in column {', '.join(map(grid.column, time.columns))}, "
+        f"nodes in {grid.column(column)}, values in {grid.column(pivot.value)}; "
+        "see `long` and `no_long`"
     )
     return x.reshape(node.size, time.size), names, note
 
@@ -183,7 +185,7 @@ def _is_time(grid: Grid, column: int, name: str, role: str | None) -> bool:
 
 
 def _in_order(grid: Grid, time: Key) -> np.ndarray:
-    """Each time's place. Times stay as they come unless one column says plainly what their order is."""
+    """Each time's place. Times stay as they come unless their order is plain."""
     import pandas as pd
 
     rows, column = time.first_rows(), time.columns[0]

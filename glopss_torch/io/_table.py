@@ -88,7 +88,7 @@ def _without_words(grid: Grid, gaps: list[str]) -> Grid:
 
 
 def _in_columns(grid: Grid, options: Options) -> _Nodes:
-    select, drop, (rows, width) = options.select, options.drop, grid.values.shape
+    select, drop, width = options.select, options.drop, grid.values.shape[1]
     names = grid.header or [str(column) for column in range(width)]
     columns = filled_columns(grid)
     kept = [j for j in columns if names[j] not in drop]

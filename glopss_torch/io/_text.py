@@ -23,7 +23,7 @@ def split_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[list[
 
 
 def from_arff(data: bytes) -> tuple[bytes, list[str]] | None:
-    """An ARFF file as CSV with the same row numbers, and its nominal attributes. None for others."""
+    """An ARFF file as CSV with the same row numbers, and its nominal attributes; or None."""
     if not _ARFF.match(data):
         return None
     lines, attributes = list(_lines(data, find_encoding(data))), []

@@ -14,7 +14,9 @@ from ._smooth import Seed
 
 def _noise(x: Array, rng: Generator) -> Array:
     levels = log_uniform(rng, 0.05, 1.2) * spread(rng, len(x), 0.8)
-    return x + levels * series(rng, *x.shape, rng.choice([0, 0, log_uniform(rng, 0.3, 10)]))
+    return x + levels * series(
+        rng, len(x), x.shape[1], rng.choice([0, 0, log_uniform(rng, 0.3, 10)])
+    )
 
 
 def _factors(x: Array, rng: Generator) -> Array:

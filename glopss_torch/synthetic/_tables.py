@@ -24,7 +24,7 @@ def _field_on(rng: Generator, points: Array, length: int, memory: float) -> Arra
     for _ in range(rng.integers(1, 4)):
         reach = log_uniform(rng, 0.7, 15)
         kernel = np.exp(-((apart / reach) ** rng.uniform(0.8, 2))) + 1e-6 * np.eye(len(x))
-        sources = series(rng, *x.shape, memory * (reach / 3) ** 0.5 * rng.lognormal(0, 0.5))
+        sources = series(rng, len(x), length, memory * (reach / 3) ** 0.5 * rng.lognormal(0, 0.5))
         x += rng.lognormal(0, 0.5) * spread(rng, len(x), 0.3) * np.linalg.cholesky(kernel) @ sources
     if memory and rng.random() < 0.3:
         delays = turned[:, :1] * log_uniform(rng, 0.05, 1)

@@ -1,7 +1,9 @@
 """An endless, reproducible supply of synthetic training batches."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -162,6 +164,12 @@ def _random_density(family: str, nodes: int, rng: np.random.Generator) -> dict[s
 class _Batches(Dataset):
     def __init__(self, source: SyntheticGraphs, stream: int, length: int) -> None:
         self.source, self.stream, self.length = source, stream, length
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A spawned worker gets the source without its trainer, which cannot be pickled."""
+        source = copy.copy(self.source)
+        source.trainer = None
+        return vars(self) | {"source": source}
 
     def __len__(self) -> int:
         return self.length

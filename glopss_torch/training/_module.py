@@ -1,22 +1,25 @@
 """The losses and the optimiser."""
 
 import math
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning import LightningModule
 from torch import Tensor
 
 from .._core.checks import check_choice, check_positive
+from .._core.files import load_tensors
 from .._core.processes import close_group_at_exit
 from .._estimators.base import Estimator
-from .._estimators.neural import NeuralGraph
-from .._estimators.trainable import RECORD_KEY, Trainable
+from .._estimators.neural import NeuralGLOPSS, NeuralGraph
+from .._estimators.trainable import RECORD_KEY, Trainable, read_record
 from .._estimators.unrolled import UnrolledGLOPSS
 from .._graph import Graph
 from ..metrics import f_score, relative_error
 from ._optimizer import OrthogonalAdam
 
+_SETTINGS, _SETTING_NAMES = "glopss_torch_learner", ("target", "learning_rate", "layer_discount")
 _WARM_UP = 0.03  # the fraction of the steps over which the learning rate rises
 _EXACT = 3e-4  # errors well below this earn little more, so training attends to the hard graphs
 
@@ -97,6 +100,11 @@ class GraphLearner(LightningModule):
         self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(target))
 
     def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision!r} would round the weights' small steps away; "
+                "use '32-true', '16-mixed' or 'bf16-mixed'"
+            )
         close_group_at_exit()
 
     def configure_optimizers(self) -> Any:
@@ -114,6 +122,39 @@ class GraphLearner(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[RECORD_KEY] = self.estimator._record()
+        checkpoint[_SETTINGS] = {name: getattr(self, name) for name in _SETTING_NAMES}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Go on at this module's learning rate, where Lightning would restore the stored one."""
+        for schedule, optimizer in zip(
+            checkpoint.get("lr_schedulers", ()),
+            checkpoint.get("optimizer_states", ()),
+            strict=False,
+        ):
+            if (
+                factor := self.learning_rate / schedule.get("base_lrs", [self.learning_rate])[0]
+            ) != 1:
+                for name in ("base_lrs", "_last_lr"):
+                    schedule[name] = [factor * rate for rate in schedule[name]]
+                for group in optimizer["param_groups"]:
+                    group.update(lr=factor * group["lr"], initial_lr=factor * group["initial_lr"])
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:
+        """As Lightning's, but a checkpoint's path is all that it needs. It runs no stored code."""
+        if "estimator" not in options:
+            record = read_record(path := Path(checkpoint_path))
+            kinds: dict[str, Any] = {kind.__name__: kind for kind in (UnrolledGLOPSS, NeuralGLOPSS)}
+            if record["estimator"] not in kinds or "state_dict" not in (
+                stored := load_tensors(path)
+            ):
+                raise ValueError(
+                    f"{path} is no checkpoint of a shipped estimator; "
+                    "pass estimator=, or load weights with from_pretrained"
+                )
+            estimator = kinds[record["estimator"]].from_pretrained(path).train()
+            options = {"estimator": estimator, "weights_only": True} | _settings(stored) | options
+        return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def _groups(self) -> list[dict[str, Any]]:
         layers = self.estimator
@@ -130,6 +171,19 @@ class GraphLearner(LightningModule):
             return adjacency
         assert isinstance(self.estimator, UnrolledGLOPSS)
         return self.estimator.optimum(x.detach()).adjacency
+
+
+def _settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Those of the learner. An early checkpoint has none, so they are read from its other parts."""
+    if _SETTINGS in checkpoint:
+        return checkpoint[_SETTINGS]
+    rates = [rate for each in checkpoint.get("lr_schedulers", ()) for rate in each["base_lrs"]]
+    scores = [each.get("best_model_score") for each in checkpoint.get("callbacks", {}).values()]
+    # Only the loss for the optimum can be negative, and only that has a second rate.
+    optimum = len(rates) > 1 or any(score is not None and score < 0 for score in scores)
+    return {"target": "optimum" if optimum else "truth"} | (
+        {"learning_rate": rates[0]} if rates else {}
+    )
 
 
 def _error_in_shape(weights: Tensor, truth: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 import yaml
 from lightning import Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
@@ -20,6 +21,10 @@ from ._data import SyntheticGraphs
 from ._module import GraphLearner
 
 _CONFIG_VERSION = 1
+_DESCRIPTION = (
+    "Train an unrolled estimator from a YAML file, or from a shipped config by its name. "
+    "Example: glopss train --config quick --output runs/mine --model.learning_rate 0.03"
+)
 _ADVICE = (  # Lightning's, which does not apply to small graphs that are drawn on the fly
     ".*args parameter is intended to run from within Python",
     ".*does not have many workers",
@@ -56,6 +61,9 @@ class _CLI(LightningCLI):
             ModelCheckpoint(self.folder, "best", monitor="val_loss", enable_version_counter=False),
             ModelCheckpoint(self.folder, "last", enable_version_counter=False),
         ]
+        if self.config.trainer.accelerator == "auto" and MPSAccelerator.is_available():
+            print("training on the CPU, since Apple's GPU has no float64", file=sys.stderr)
+            kwargs["accelerator"] = "cpu"
         if self.config.trainer.logger is None:
             kwargs["logger"] = CSVLogger(self.folder, "logs", flush_logs_every_n_steps=10)
         return super().instantiate_trainer(**kwargs)
@@ -68,13 +76,13 @@ def train(arguments: list[str]) -> None:
         cli = _CLI(
             GraphLearner,
             SyntheticGraphs,
-            args=arguments,
+            args=_with_shipped_configs(arguments),
             run=False,
             seed_everything_default=0,
             auto_configure_optimizers=False,
             trainer_defaults={"max_epochs": 10, "gradient_clip_val": 1.0, "log_every_n_steps": 10},
             save_config_kwargs={"overwrite": True},
-            parser_kwargs={"prog": "glopss train"},
+            parser_kwargs={"prog": "glopss train", "description": _DESCRIPTION},
         )
         config = yaml.safe_load(cli.parser.dump(cli.config, skip_link_targets=False))
         cli.model.estimator._made_by = {"config": config, "seed": cli.config.seed_everything}
@@ -85,6 +93,30 @@ def train(arguments: list[str]) -> None:
             torch.save({RECORD_KEY: read_record(best)}, file)
         _plot(cli.folder)
         print(f"The best weights are in {cli.folder / 'weights.pt'}", file=sys.stderr)
+
+
+def _with_shipped_configs(arguments: list[str]) -> list[str]:
+    """With a shipped config's path for its name. A file of that name comes first."""
+    package = Path(__file__).parent.parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    shipped = {path.stem: str(path) for path in sorted(folder.glob("*.yaml"))}
+    words = [
+        w
+        for each in arguments
+        for w in (each.split("=", 1) if each.startswith("--config=") else [each])
+    ]
+    for place, name in enumerate(words[1:], 1):
+        if (
+            words[place - 1] in ("--config", "-c")
+            and name.isidentifier()
+            and not Path(name).is_file()
+        ):
+            if name not in shipped:
+                raise ValueError(
+                    f"there is no config {name!r}; pass a file, or {', '.join(shipped)}"
+                )
+            words[place] = shipped[name]
+    return words
 
 
 def _plot(folder: Path) -> None:

@@ -13,7 +13,7 @@ from glopss_torch.io import read_table
 NAMES = ["a", "b", "c"]
 BODY = ["1.5,2.5,3.25", "2.5,0.5,3.75", "1.25,2.25,3.5", "1.75,2.75,0.5"]
 INDEXES = [pd.date_range("2024-03-01", periods=260), [f"run {k}" for k in range(260)], range(260)]
-SPOILT = [
+MARKED = [
     "(1.2),(3.4),(5.6)",
     "(120),(340),5.6",
     "1.2-,3.4-,5.6-",
@@ -55,10 +55,10 @@ def test_gaps_in_the_first_observation_lose_nothing(cells, named, dated):
     np.testing.assert_array_equal(table.x.T, [first] * ("7.5" in cells) + rest)
 
 
-@pytest.mark.parametrize("first", SPOILT)
+@pytest.mark.parametrize("first", MARKED)
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize("named", [False, True])
-def test_a_spoilt_first_observation_is_refused(first, named, dated):
+def test_a_marked_first_observation_is_refused(first, named, dated):
     message = r"row 2, column \d \('a'\) holds" if named else "row 1(, column . holds| may hold)"
     with pytest.raises(ValueError, match=message):
         read(first, named=named, dated=dated)

@@ -77,8 +77,8 @@ def test_forms_of_one_table(form):
 def test_what_is_skipped_is_noted():
     notes = read("A title\n" + FORMS["times"] + "\n11:00,NA,NA,NA").notes
     assert notes == [
-        "skipped 1 row(s) of title or comments",
-        "skipped column 1 ('at'), which holds dates or times",
+        "skipped 1 row(s) of title or comments; see `header_row` and `rows`",
+        "skipped column 1 ('at'), which holds dates or times; see `select`",
         "skipped 1 observation(s) with no value",
     ]
 
@@ -125,7 +125,7 @@ def test_nodes_in_rows(header):
 def test_a_total_is_no_observation():
     below = read(with_column("day", "abcd") + "\nTotal,11,7,1037")
     assert below.x.T.tolist() == VALUES
-    assert "skipped row 6 ('Total'), which sums up the others" in below.notes
+    assert "skipped row 6 ('Total'), which sums up the others; see `rows`" in below.notes
     for drop in ([], ["Total"]):
         beside = read("name,Jan,Feb,Total\na,1,2,3\nb,4,6,10", nodes_in="rows", drop=drop)
         assert beside.x.tolist() == [[1, 2], [4, 6]]

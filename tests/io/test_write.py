@@ -1,13 +1,18 @@
 import csv
+import io
+import re
 
 import networkx as nx
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch_geometric.data import Data
 
 from glopss_torch import Graph, LatentGraph
 from glopss_torch.io import write_graph
+from glopss_torch.io._write import write_edge_list
 
 NAMES = ["=SUM(A1)", '<b> & "é",', "-3", "alone"]
 WEIGHTS = torch.tensor([[0, 0.5, 0, 0], [0.5, 0, 2, 0], [0, 2, 0, 0], [0, 0, 0, 0]])
@@ -58,3 +63,20 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(ValueError, match="cannot hold the name"):
         write_graph(GRAPH, path, names=["\x01", *"bcd"])
     assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "precious")]
+
+
+@given(
+    st.lists(
+        st.text("a;,=+-@' \"\t\r\n1", min_size=1, max_size=6), min_size=4, max_size=4, unique=True
+    )
+)
+def test_no_separator_uncovers_a_formula(names):
+    write_edge_list(GRAPH, names, text := io.StringIO(newline=""))
+    assert len(list(csv.reader(io.StringIO(text.getvalue(), newline="")))) == 3
+    for piece in re.split("[;\t\r\n]", text.getvalue()):
+        assert not piece.lstrip('" ').startswith(("=", "@"))
+
+
+def test_bfloat16_is_written(tmp_path):
+    write_graph(Graph(WEIGHTS.bfloat16()), tmp_path / "g.npz")
+    assert np.load(tmp_path / "g.npz")["edge_weight"].tolist() == [0.5, 0.5, 2, 2]

@@ -13,11 +13,11 @@ from tests.support import assert_same, assert_valid, points, squared
 def test_a_graph_alone_equals_itself_in_a_batch(nodes, count, power, seed, ties):
     x = torch.randn(nodes, count, generator=torch.Generator().manual_seed(seed)).double()
     z = squared(x.round() if ties else x) * 10**power
-    alone = solve(z, tol=1e-11)
+    alone = solve(z, tol=1e-11, solver="newton")
     assert_valid(alone)
     assert_same(alone, solve(z.expand(2, -1, -1), tol=1e-11).adjacency[0])
 
 
-@pytest.mark.parametrize("solver", ["newton", "sparse"])
+@pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 def test_outliers_do_not_hold_up_the_other_nodes(solver):
     assert GLOPSS(10, solver=solver)(points("outliers", 300)).iterations <= 10

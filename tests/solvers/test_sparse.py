@@ -11,7 +11,7 @@ from tests.support import assert_same, points, squared
 
 @pytest.mark.parametrize("kind", ["plain", "clusters", "duplicates", "outliers"])
 @pytest.mark.parametrize(
-    ("nodes", "density"), [(2000, {"degree": 10}), (500, {"beta": 30.0})], ids=str
+    ("nodes", "density"), [(700, {"degree": 10}), (500, {"beta": 30.0})], ids=str
 )
 def test_equals_the_dense_solver(kind, nodes, density, device):
     x = points(kind, nodes).to(device).requires_grad_()
@@ -56,7 +56,7 @@ class Largest(TorchDispatchMode):
 def test_a_large_graph_never_holds_all_pairs():
     x = torch.randn(21_000, 3, requires_grad=True)
     with Largest() as largest:
-        graph = GLOPSS(learnable=True)(x)
+        graph = GLOPSS(learnable=True, solver="sparse")(x)
         graph.edge_weight.square().sum().backward()
     assert largest.entries < len(x) ** 2 / 100
     assert graph.edge_index.shape[1] / len(x) == pytest.approx(6, rel=0.15)

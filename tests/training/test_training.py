@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+import tomllib
 from importlib.metadata import version
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 import yaml
 from lightning import Trainer
+from torch.utils.data import DataLoader
 
 from glopss_torch import GLOPSS, NeuralGLOPSS, UnrolledGLOPSS
 from glopss_torch.synthetic import FAMILIES, SIGNAL_MODELS
@@ -138,3 +140,58 @@ def test_two_processes_draw_different_graphs_and_share_their_weights(tmp_path):
     assert len({*seen, *others}) == 8
     assert weights["schedule.log_steps"].any()
     torch.testing.assert_close(weights, same, rtol=0, atol=0)
+
+
+def test_a_shipped_config_works_by_name_from_any_folder(glopss, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert glopss("train", "--config=quick", *TINY[3:], "--trainer.max_epochs=1")[0] == 0
+    assert "pass a file, or general, neural, quick" in glopss("train", "--config", "fast")[2]
+
+    model = GraphLearner.load_from_checkpoint("runs/quick/last.ckpt")
+    assert (model.target, model.learning_rate, model.estimator.num_layers) == ("optimum", 0.05, 6)
+    assert model.estimator.schedule.log_steps.any()
+
+    more = ("--resume", "--trainer.max_epochs=2", "--model.learning_rate=1e-9")
+    assert glopss("train", "--config=quick", *TINY[3:], *more)[0] == 0
+    after = GraphLearner.load_from_checkpoint("runs/quick/last.ckpt")
+    torch.testing.assert_close(after.state_dict(), model.state_dict(), rtol=0, atol=1e-7)
+
+
+def test_a_released_checkpoint_loads_with_no_other_argument():
+    model = GraphLearner.load_from_checkpoint(ROOT / "tests/stored/1/last.ckpt")
+    assert (model.target, model.learning_rate, model.estimator.num_layers) == ("optimum", 0.05, 3)
+
+
+def short_run(graphs=None, **options):
+    quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    model, trainer = (
+        GraphLearner(NeuralGLOPSS(1, channels=4)),
+        Trainer(max_epochs=1, **quiet, **options),
+    )
+    trainer.fit(model, graphs or SyntheticGraphs(batch_size=2, train_batches=2, val_batches=1))
+    return trainer
+
+
+@pytest.mark.parametrize("precision", ["16-true", "bf16-true"])
+def test_half_precision_weights_are_refused_before_training(precision):
+    with pytest.raises(ValueError, match="use '32-true'"):
+        short_run(precision=precision)
+
+
+def test_mixed_precision_needs_nothing_that_cudas_autocast_refuses(monkeypatch):
+    monkeypatch.delattr(torch.nn.functional, "binary_cross_entropy")
+    assert short_run(precision="bf16-mixed").callback_metrics["val_loss"].isfinite()
+
+
+def test_spawned_workers_draw_the_same_batches():
+    graphs = SyntheticGraphs(batch_size=2, train_batches=2, val_batches=1)
+    short_run(graphs)  # which ties it to a trainer
+    batches = graphs.train_dataloader().dataset
+    spawned = DataLoader(batches, batch_size=None, num_workers=1, multiprocessing_context="spawn")
+    assert torch.equal(next(iter(spawned))[0], batches[0][0])
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = (path.parent.relative_to(ROOT) for path in ROOT.glob("glopss_torch/**/__init__.py"))
+    assert set(listed) == {".".join(path.parts) for path in found} | {"glopss_torch.configs"}

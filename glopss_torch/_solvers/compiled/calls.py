@@ -99,14 +99,12 @@ def cost_gradient(
             0,
             *changes[changes.searchsorted(np.arange(1, threads + 1) * len(weight) // threads)],
         ]
-    calls = [
-        partial(
-            gradient.cost_gradients,
-            *(np.ascontiguousarray(pairs[:, first:last]), *(v[first:last] for v in values)),
-            *(graphs, solve_tolerance(single)),
-        )
-        for first, last in pairwise(cuts)
-    ]
+
+    def run(part: slice) -> tuple[np.ndarray, bool]:
+        own, rtol = np.ascontiguousarray(pairs[:, part]), solve_tolerance(single)
+        return gradient.cost_gradients(own, values[0][part], values[1][part], graphs, rtol)
+
+    calls = [partial(run, slice(first, last)) for first, last in pairwise(cuts)]
     parts, accurate = zip(*_in_threads(calls), strict=True)
     if not all(accurate):
         raise RuntimeError(INACCURATE)

@@ -18,12 +18,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No reassociation: Newton's carried slack depends on the order of its sums.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS["no_cfunc_wrapper"] = True
 _SOLVERS = Path(__file__).parent.parent
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only the kernel calls."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
 
 
 def inlined(function: Function) -> Function:
@@ -36,7 +37,7 @@ def entry(function: Function) -> Function:
     folder, users = _cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
     vars(numba.config)["CACHE_DIR"] = folder
     try:
-        return numba.njit(cache=bool(folder), no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(cache=bool(folder), **_OPTIONS)(function)
     finally:
         vars(numba.config)["CACHE_DIR"] = users
 

@@ -1,0 +1,70 @@
+"""Pictures of one graph."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._core.checks import check_choice
+from .._graph import Graph
+from ._colours import colouring
+from ._matrix import draw_matrix
+from ._network import draw_network
+
+__all__ = ["draw_graph"]
+
+
+def draw_graph(
+    graph: Graph,
+    *,
+    names: Sequence[str] | None = None,
+    positions: Any = None,
+    title: str | None = None,
+    axes: Axes | None = None,
+    color_by: Sequence[Any] | str | None = None,
+    legend_title: str | None = None,
+    view: str = "network",
+) -> Figure:
+    """Draw a graph, and return its figure. Save that with `savefig`.
+
+    Edges show their `frequency`, or else their `probability`, or else their weight, with a key.
+    Hidden nodes are hollow diamonds. A name is left out where it would cover another.
+
+    Args:
+        names: One for each node. They are shown as plain text.
+        positions: `[nodes, 2]`, drawn at their true aspect. Without them the edges decide the
+            layout, for up to 5,000 nodes.
+        axes: Where to draw. The default is a new figure, sized for the nodes.
+        color_by: A label or a number for each node, or `"community"` for Louvain's communities.
+        legend_title: Says what `color_by` is.
+        view: `"network"`, or for a dense graph `"matrix"`, which puts similar nodes side by side.
+
+    Example:
+        >>> import torch
+        >>> from glopss_torch import GLOPSS
+        >>> figure = draw_graph(GLOPSS()(torch.randn(20, 5)), color_by="community", title="Noise")
+    """
+    check_choice("view", view, ("network", "matrix"))
+    if view == "matrix" and positions is not None:
+        raise ValueError("a matrix has no positions; leave them out, or use view='network'")
+    network = graph._network(names)
+    observed = [node for node, hidden in network.nodes(data="hidden") if not hidden]
+    shown = next(
+        (n for n in ("frequency", "probability") if getattr(graph, n, None) is not None), None
+    )
+    if shown:
+        values = getattr(graph.unbind()[0], shown).detach().cpu().double().numpy()
+        place = {node: index for index, node in enumerate(observed)}
+        for i, j, edge in network.edges(data=True):
+            edge["shown"] = values[place[i], place[j]] if i in place and j in place else None
+    colours = colouring(network.subgraph(observed), observed, color_by, legend_title)
+    if view == "matrix":
+        axes = draw_matrix(network, observed, colours, shown or "weight", axes)
+    else:
+        axes = draw_network(network, observed, positions, colours, shown or "weight", title, axes)
+    if title:
+        axes.set_title(title, parse_math=False)
+    figure = axes.get_figure(root=True)
+    assert isinstance(figure, Figure)
+    return figure

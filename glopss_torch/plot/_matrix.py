@@ -1,0 +1,79 @@
+"""The weights as a matrix, ordered so that similar nodes stand side by side."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from ._colours import Colouring, add_legend, shortened
+
+_MAX_NODES, _MAX_LABELS, _BEST_ORDER_UP_TO = 5000, 110, 500
+
+
+def draw_matrix(
+    network: nx.Graph, nodes: list[str], colours: Colouring, shown: str, axes: Axes | None
+) -> Axes:
+    if not 0 < len(nodes) <= _MAX_NODES:
+        raise ValueError(f"a matrix shows 1 to {_MAX_NODES:,} nodes; draw a part of the graph")
+    values = nx.to_numpy_array(network, nodes, weight="weight" if shown == "weight" else "shown")
+    groups = [np.array(group.nodes) for group in colours.groups] or [np.arange(len(nodes))]
+    order = np.concatenate([group[_ordered(values[np.ix_(group, group)])] for group in groups])
+    if colours.numbers is not None:
+        order = colours.numbers.argsort(kind="stable")
+    if axes is None:
+        side = float(np.clip(3 + 0.075 * len(nodes), 5, 10))
+        axes = Figure(
+            figsize=(side + 1.5 * bool(colours.entries()), side + 0.8), layout="constrained"
+        ).subplots()
+
+    top = np.quantile(values[values > 0], 0.97) if shown == "weight" and values.any() else 1.0
+    image = axes.imshow(
+        values[np.ix_(order, order)],
+        cmap="Blues",
+        vmin=0,
+        vmax=top,
+        interpolation="nearest" if len(nodes) < 700 else "auto",
+    )
+    extend = "max" if values.max() > top else "neither"
+    axes.figure.colorbar(
+        image,
+        ax=axes,
+        location="bottom",
+        shrink=0.4,
+        pad=0.02,
+        extend=extend,
+        label=f"edge {shown}",
+    )
+    labels = [shortened(nodes[node]) for node in order] * (len(nodes) <= _MAX_LABELS)
+    text: dict[str, Any] = {"fontsize": min(8, 560 / max(len(nodes), 1)), "parse_math": False}
+    axes.set_xticks(range(len(labels)), labels, rotation=90, **text)
+    axes.set_yticks(range(len(labels)), labels, **text)
+    axes.tick_params(length=0)
+    start = -0.5
+    for group in colours.groups if colours.entries() else ():
+        end = start + len(group.nodes)
+        outline = [start, end, end, start, start], [start, start, end, end, start]
+        axes.plot(
+            *outline,
+            color=group.colour,
+            lw=1.2,
+            marker=group.marker,
+            markevery=[1],
+            clip_on=False,
+            scalex=False,
+            scaley=False,
+        )
+        start = end
+    add_legend(axes, [(colours.title, colours.entries())])
+    return axes
+
+
+def _ordered(values: np.ndarray) -> np.ndarray:
+    if len(values) < 3:
+        return np.arange(len(values))
+    near = values / (values.max() or 1) + np.eye(len(values))
+    near = near @ near  # so that sparse rows overlap
+    return leaves_list(linkage(near, "average", "cosine", len(values) <= _BEST_ORDER_UP_TO))
