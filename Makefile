@@ -4,20 +4,36 @@ TORCH ?= torch
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs fuzz test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/glopss demo
 
 test: $(VENV)/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+fuzz: $(VENV)/installed-dev
+	$(BIN)/pip install atheris
+	mkdir -p build/fuzz
+	$(BIN)/python tests/io/fuzz.py build/fuzz -max_total_time=600 -timeout=20 -artifact_prefix=build/
+
+# The tests, with each direct dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -nE 's/^ *"([A-Za-z0-9_-]+)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > build/lowest.txt
+	build/lowest/bin/pip install --no-compile -c build/lowest.txt -e '.[test]'
+	OMP_NUM_THREADS=1 build/lowest/bin/$(PYTEST)
 
 $(VENV)/has-torch:
 	$(PYTHON) -m venv $(VENV)

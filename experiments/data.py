@@ -1,4 +1,4 @@
-"""The real data sets, in the folder that GLOPSS_DATA names. docs/results.md gives the layout."""
+"""The real data sets, in the folder that GLOPSS_DATA names. docs/data.md gives the layout."""
 
 import os
 import sys
@@ -53,7 +53,7 @@ def find(place: str) -> Path | None:
     name = Path(place).stem
     print(
         f"skipping {name}: get it from https://github.com/{_SOURCES[name]} and save it as "
-        f"$GLOPSS_DATA/{place}, laid out as in docs/results.md",
+        f"$GLOPSS_DATA/{place}, laid out as in docs/data.md",
         file=sys.stderr,
     )
     return None

@@ -30,14 +30,16 @@ Report = dict[str, pd.DataFrame | Figure]
 _DOCS = Path(__file__).parent.parent / "docs"
 
 
-def execute(study: ModuleType, folder: Path, quick: bool, redraw: bool, docs: bool) -> None:
+def execute(
+    study: ModuleType, folder: Path, quick: bool, redraw: bool, docs: bool, **more: str
+) -> None:
     name = study.__name__.rpartition(".")[2]
     folder.mkdir(parents=True, exist_ok=True)
     if not redraw:
         torch.manual_seed(0)
         torch.set_num_threads(1)
         with threadpool_limits(1):
-            rows = list(tqdm(study.run(quick), desc=name, unit=" results", mininterval=2))
+            rows = list(tqdm(study.run(quick, **more), desc=name, unit=" results", mininterval=2))
         if not rows:
             print(f"{name}: nothing was measured", file=sys.stderr)
             return

@@ -25,7 +25,7 @@ def device(request):
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("GLOPSS_DATA"):
-        pytest.skip("set GLOPSS_DATA to the folder of real data (see docs/results.md)")
+        pytest.skip("set GLOPSS_DATA to the folder of real data (see docs/data.md)")
     return Path(os.environ["GLOPSS_DATA"]).resolve()
 
 

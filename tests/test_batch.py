@@ -175,7 +175,8 @@ def tables_in(folder, first=0):
 
 def test_another_input_of_the_same_name_is_refused_and_a_moved_one_is_not(glopss, tmp_path):
     north, south = tables_in(tmp_path / "north/data"), tables_in(tmp_path / "south/data", 2)
-    assert glopss("batch", north, "-o", out := tmp_path / "out")[0] == 0
+    out = tmp_path / "out"
+    assert glopss("batch", north, "-o", out)[0] == 0
     status, _, message = glopss("batch", south, "-o", out)
     assert (status, f"made with path={str(north)!r}" in message) == (1, True)
     north.parent.rename(tmp_path / "moved")

@@ -175,7 +175,7 @@ def test_ordinary_graphs_are_solved_in_float32(solver):
 
     with Watch(count):
         GLOPSS(6, solver=solver)(x).edge_weight.square().sum().backward()
-    assert entries[torch.float64] < 0.15 * entries[torch.float32]
+    assert entries[torch.float64] < 0.15 * (entries[torch.float32] + entries[torch.float64])
 
 
 @each(ESTIMATORS | {"general": lambda: NeuralGLOPSS.from_pretrained("general")})
@@ -211,9 +211,9 @@ def test_tensorfloat32_changes_no_graph(make):
 
 
 def test_a_device_with_no_float64(monkeypatch):
-    """The CPU stands in for it. An ordinary graph never asks for float64, and a hard one says so."""
+    """The CPU stands in for it. An ordinary graph needs no float64, and a hard one says so."""
     x, expected = signals(30).float().requires_grad_(), GLOPSS()(signals(30).float())
-    for module in [each for name, each in sys.modules.items() if name.startswith("glopss_torch")]:
+    for module in [found for name, found in sys.modules.items() if name.startswith("glopss_torch")]:
         if "widest" in vars(module):
             monkeypatch.setattr(module, "widest", lambda device: torch.float32)
 

@@ -35,9 +35,11 @@ def test_findings_name_the_place_and_the_remedy():
 
 
 def test_a_graph_of_a_batch_is_judged_as_if_alone():
-    x, mask = torch.stack([X, torch.randn_like(X)]), torch.arange(12) < torch.tensor([[12], [9]])
-    (finding,) = diagnose(x, mask)
-    assert (finding.kind, finding.graph, finding.nodes) == ("independent", (1,), tuple(range(9)))
+    x = torch.cat([X[None], torch.randn(9, *X.shape)])
+    found = diagnose(x, torch.arange(12) < torch.tensor([12] + [9] * 9)[:, None])
+    alone = [(f.kind, (g,), f.nodes) for g in range(1, 10) for f in diagnose(x[g, :9])]
+    assert [(f.kind, f.graph, f.nodes) for f in found] == alone
+    assert len(alone) >= 7
 
 
 def test_duplicates_among_very_many_nodes():

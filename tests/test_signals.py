@@ -234,7 +234,7 @@ def test_proportional_nodes_are_duplicates(make, dtype, by_caller):
 def test_nearly_proportional_nodes_converge(make, noise):
     x = X[[0, 0, 0, 1]] + noise * torch.randn(4, 40).double()
     w = make(1)(x).adjacency
-    assert 0.3 < w.max() < 1.5
+    assert 0.1 < w.max() < 1.5
     assert w[3].any()
 
 

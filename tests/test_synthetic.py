@@ -64,7 +64,8 @@ def test_tables_are_seeded_and_have_a_graph(model, nodes):
     for seed in range(15):
         x, truth, _ = sample_table(model, nodes, num_signals=20, seed=seed)
         assert x.shape == (nodes, 20)
-        assert not (x.isinf().any() or x.isnan().all(1).any())
+        assert x.isfinite().any(1).all()
+        assert not x.isinf().any()
         assert torch.equal(truth, truth.T.clone().fill_diagonal_(0))
         assert bool(truth.any()) == (model != "independent") or nodes == 4
     again = sample_table(model, nodes, num_signals=20, seed=seed).x

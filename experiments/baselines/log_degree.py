@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from itertools import islice
 
+import numba
 import numpy as np
 from graph_learn.smooth_learning import gsp_learn_graph_log_degrees
 from scipy.spatial.distance import squareform
@@ -76,3 +77,31 @@ def steps_to(iterates: Iterator[np.ndarray], exact: np.ndarray, error: float, li
         if np.linalg.norm(w - exact) <= goal
     )
     return next(near, limit)
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def compiled_fdpg(cost: np.ndarray, steps: int) -> np.ndarray:
+    """The iterate of `fdpg` after that many steps, in Numba, as our own kernel is."""
+    nodes, one = len(cost), cost.dtype.type(1)
+    half_cost, dual = cost * (one / (one + one)), np.empty(nodes, cost.dtype)
+    for i in range(nodes):
+        half_cost[i, i] = 1e30
+        dual[i] = 0.5 + half_cost[i].min()
+    half, new, momentum = (dual / 2).astype(cost.dtype), dual.copy(), 1.0
+    for _ in range(steps - 1):
+        restart = 0.0
+        for i in range(nodes):
+            degree, own, zero = one - one, half[i], one - one
+            for j in range(nodes):
+                degree += max(own + half[j] - half_cost[i, j], zero)
+            moved = 2 * own - degree / (nodes - 1)
+            new[i] = (moved + math.sqrt(moved * moved + 4 / (nodes - 1))) / 2
+            restart += (2 * own - new[i]) * (new[i] - dual[i])
+        previous = 1.0 if restart > 0 else momentum
+        momentum = (1 + math.sqrt(1 + 4 * previous**2)) / 2
+        for i in range(nodes):
+            half[i], dual[i] = (new[i] + (previous - 1) / momentum * (new[i] - dual[i])) / 2, new[i]
+    for i in range(nodes):
+        for j in range(nodes):
+            half_cost[i, j] = max(half[i] + half[j] - half_cost[i, j], 0)
+    return half_cost

@@ -1,4 +1,4 @@
-"""Reading a large table, and `glopss batch`, each at two sizes."""
+"""Reading large tables, and `glopss batch`."""
 
 import subprocess
 import sys
@@ -19,7 +19,7 @@ def run(quick: bool) -> Rows:
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        for rows in (100,) if quick else (10_000, 100_000):
+        for rows in (100,) if quick else (100_000,):
             path, header = folder / "table.csv", ",".join(f"node {i}" for i in range(200))
             np.savetxt(
                 path, rng.standard_normal((rows, 200)), "%.6f", ",", header=header, comments=""
@@ -27,6 +27,12 @@ def run(quick: bool) -> Rows:
             for reader in (read_table,) if quick else (read_table, pd.read_csv):
                 runs = sorted(isolated(reader, path) for _ in range(1 if quick else 3))
                 yield _row(f"{reader.__name__}, {rows:,} × 200", *runs[len(runs) // 2])
+        for rows in () if quick else (10**6, 10**7):
+            times = pd.date_range("2000-01-01", periods=rows // 100, freq="h").astype(str)
+            keys = {"time": np.tile(times, 100), "node": np.repeat(np.arange(100), len(times))}
+            long = pd.DataFrame(keys | {"value": rng.standard_normal(rows).round(4)})
+            long.assign(node="n" + long.node.astype(str)).to_csv(path, index=False)
+            yield _row(f"read_table, a long table of {rows:,} rows", *isolated(read_table, path))
         for graphs in () if quick else (2000, 20_000):
             np.save(path := folder / "stack.npy", rng.standard_normal((graphs, 100, 20), "f"))
             arguments = ["batch", str(path), "-o", str(folder / str(graphs))]

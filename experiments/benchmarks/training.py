@@ -1,7 +1,6 @@
-"""What a training loop pays: gradients, batches, the PyG layer, and compiled layers."""
+"""What a training loop pays: gradients, the PyG layer, and compiled layers."""
 
 from functools import partial
-from statistics import median
 from typing import Any
 
 import pandas as pd
@@ -12,7 +11,6 @@ from glopss_torch import GLOPSS, UnrolledGLOPSS, solve
 from glopss_torch.pyg import GraphLayer
 
 from ..baselines.conic import log_degree_layer
-from ..baselines.log_degree import pdgl
 from ..harness import Report, Rows, draw, race, relative
 from ..methods import distances
 from .comparison import compare, table
@@ -22,8 +20,6 @@ def run(quick: bool) -> Rows:
     seconds = 0.01 if quick else 2.0
     for nodes in (10,) if quick else (20, 100):
         yield _gradient(nodes, seconds)
-    for graphs, nodes in [(8, 20)] if quick else [(4096, 20), (1024, 50)]:
-        yield _batch(graphs, nodes, seconds)
     yield _layer(100 if quick else 2708, seconds)
     if not quick:
         yield _compiled(seconds)
@@ -51,22 +47,6 @@ def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
     errors = relative(our_grad, ours(1e-13)), relative(its_grad, 8 * ours(1e-13)[i, j])
     return compare(
         f"forward and backward, {nodes} nodes", our_time, "cvxpylayers", its_time, errors
-    )
-
-
-def _batch(graphs: int, nodes: int, seconds: float) -> dict[str, Any]:
-    z = distances(draw("benchmark", graphs, "erdos_renyi", nodes).x)
-    exact = solve(z, tol=1e-12).adjacency
-    peers = [partial(pdgl, each.numpy() / 4) for each in z[:16]]
-    ours = partial(solve, z.float(), tol=1e-4)
-    (our_time, found), *theirs = race(ours, *peers, seconds=seconds / 2)
-    errors = (
-        max(map(relative, found.adjacency, exact)),
-        median(relative(w, true) for (_, w), true in zip(theirs, exact, strict=False)),
-    )
-    task = f"each of {graphs:,} graphs of {nodes} nodes, float32"
-    return compare(
-        task, our_time / graphs, "graph-structure-learning", median(t for t, _ in theirs), errors
     )
 
 

@@ -5,21 +5,26 @@ import time
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 
-from glopss_torch import GLOPSS, LatentLaplacian
+from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS
 from glopss_torch.metrics import f_score
 from glopss_torch.synthetic import FAMILIES
 
 from ..harness import Report, Rows, draw
 from ..methods import DEGREES, Method
+from .real import partial_correlation
 
 
 def run(quick: bool) -> Rows:
     count, setting = 1 if quick else 32, {"num_hidden": 0, "num_signals": 2000, "noise": 0.1}
+    neural = NeuralGLOPSS.from_pretrained().requires_grad_(False)
     for family in FAMILIES[3:4] if quick else FAMILIES[:4]:
         tuning, test = (
             draw(use, count, family, 24, num_hubs=2, **setting) for use in ("tuning", "test")
         )
         tuned = Method(lambda x, degree: GLOPSS(degree)(x), DEGREES).tuned(*tuning[:2])
+        ridges = (0.001, 0.01, 0.03, 0.1, 0.3, 1.0)
+        partial = Method(lambda x, ridge: partial_correlation(x, ridge).relu(), ridges)
+        rivals = {"tuned `GLOPSS`": tuned, "tuned partial correlation": partial.tuned(*tuning[:2])}
         plain = draw("test", count, family, 24, **setting).x
         for x, truth, ties, without in zip(*test, plain, strict=True):
             start = time.perf_counter()
@@ -27,13 +32,14 @@ def run(quick: bool) -> Rows:
             seconds = time.perf_counter() - start
             yield {
                 "family": family,
-                "F-score": float(f_score(graph, truth)),
-                "F-score of tuned GLOPSS": tuned([x], [truth])[0],
+                "F: `LatentLaplacian`": float(f_score(graph, truth)),
+                "F: weights for smooth signals": float(f_score(neural(x), truth)),
+                **{f"F: {name}": score([x], [truth])[0] for name, score in rivals.items()},
                 "AUC of the hubs' neighbours": roc_auc_score(
                     ties.sum(1) > 0, graph.hidden_weights.sum(1)
                 ),
-                "finds two": float(graph.num_hidden == 2),
-                "finds none if none": float(LatentLaplacian()(without).num_hidden == 0),
+                "finds both hubs": float(graph.num_hidden == 2),
+                "finds none where none is": float(LatentLaplacian()(without).num_hidden == 0),
                 "seconds": seconds,
             }
 

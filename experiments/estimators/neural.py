@@ -22,7 +22,7 @@ def run(quick: bool) -> Rows:
 
 @torch.no_grad()
 def measure(stream: str, count: int, families: tuple[str, ...]) -> Rows:
-    neural = NeuralGLOPSS.from_pretrained()
+    neural, general = NeuralGLOPSS.from_pretrained(), NeuralGLOPSS.from_pretrained("general")
     for family in families:
         tuning, test = (
             [draw(use, size, family, 25 - hidden, num_hidden=hidden) for hidden in range(1, 6)]
@@ -37,7 +37,8 @@ def measure(stream: str, count: int, families: tuple[str, ...]) -> Rows:
         chance = torch.cat([_pairs(graph.probability) for graph, _ in graphs])
         yield {
             "family": family,
-            "NeuralGLOPSS": ours,
+            "weights for smooth signals": ours,
+            "general weights": fmean(float(f_score(general(x), w).mean()) for x, w, _ in test),
             "tuned GLOPSS": theirs,
             "gain": ours - theirs,
             "calibration error": _calibration(

@@ -47,8 +47,8 @@ class Trainable(Estimator, ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the options and the weights, for `from_pretrained`."""
-        with replacing(Path(path)) as temporary:
-            torch.save({RECORD_KEY: self._record()}, temporary)
+        with replacing(Path(path)) as temporary, temporary.open("wb") as file:
+            torch.save({RECORD_KEY: self._record()}, file)
 
     @classmethod
     def from_pretrained(cls, path: str | PathLike[str] | None = None, **options: Any) -> Self:

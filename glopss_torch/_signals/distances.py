@@ -70,7 +70,16 @@ def distinct_distances(signals: Signals) -> Tensor:
     """`squared_distances`, with zero for those that are rounding noise."""
     x, layout, _ = signals
     z = squared_distances(signals)
-    return z * (z > noise_floor(x, layout.mask, noise_level(layout.dtype))) if z.numel() else z
+    return without_noise(z, x, layout.mask, noise_level(layout.dtype)) if z.numel() else z
+
+
+def without_noise(z: Tensor, x: Tensor, mask: Tensor | None, noise: float) -> Tensor:
+    """Nodes under the floor become exact duplicates: together, and equally far from the others."""
+    plain = z.detach()
+    same = plain <= noise_floor(x, mask, noise)
+    first = (same if mask is None else same & mask[:, None]).byte().argmax(-1)
+    change = plain.take_along_dim(first[..., None], 1).take_along_dim(first[:, None], 2) - plain
+    return (z + change.where(change.abs() < 1e-4 * plain, 0.0)) * ~same  # gaps can make it large
 
 
 def centre(x: Tensor, mask: Tensor | None, has_gaps: bool) -> Tensor:

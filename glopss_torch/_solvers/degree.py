@@ -17,9 +17,9 @@ from .._core.precision import lower_median
 
 DEFAULT_DEGREE = 6.0
 CALIBRATION = 1.2  # with this, the paper's families come within about 5% of degree 6
-TIED = 1e-8  # a spread of distances this small, beside the distance itself, is rounding
 LOG_CLIP = math.log(100)  # no node's q counts for more than this factor from the median
 GRID = 2 ** (1 / 8)
+LEAST_WEIGHT = 1e-5  # if all are lighter, rounding breaks the ties, and the search goes no farther
 
 _CLOSE_ENOUGH = 0.1  # relative miss in the mean degree
 _MAX_JUMP = 24.0
@@ -50,7 +50,9 @@ class Scale(NamedTuple):
     closest_tie: Tensor  # the least relative spread that it rests on, [graphs, 1, 1]
 
 
-def closed_form(nearest: Tensor, target: Tensor, complete: Tensor, free_cost: Tensor) -> Scale:
+def closed_form(
+    nearest: Tensor, target: Tensor, complete: Tensor, free_cost: Tensor, tied: float
+) -> Scale:
     """The factor from distances to costs.
 
     Args:
@@ -63,7 +65,7 @@ def closed_form(nearest: Tensor, target: Tensor, complete: Tensor, free_cost: Te
     k = target.round().clamp_min(1)
     spread = k * z - (z * (rank <= k)).sum(-1, keepdim=True)  # right at the two ranks that count
     wanted = (rank == k) | (rank == k + 1)
-    usable = wanted & (spread > TIED * z)
+    usable = wanted & (spread > tied * z)
     q = (z * spread * usable).sum(-1, keepdim=True) / 2
 
     # A clipped geometric mean, since ties send q to zero and an outlier sends it far up.

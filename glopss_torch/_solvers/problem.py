@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.checks import NodeError
 from .._core.layout import Layout, padded_rows
 from .._core.precision import double, widest
-from .._signals.distances import noise_floor, noise_level, squared_distances
+from .._signals.distances import noise_floor, noise_level, squared_distances, without_noise
 from .._signals.prepare import Signals
 
 
@@ -38,6 +38,11 @@ class Settings(NamedTuple):
     @property
     def precomputed(self) -> bool:
         return self.metric == "precomputed"
+
+    @property
+    def tied(self) -> float:
+        """A spread of distances this small, beside the distance itself, is rounding."""
+        return 2e-6 if self.single else 1e-8
 
     @property
     def noise(self) -> float:
@@ -138,6 +143,8 @@ def distance_matrices(
             z = squared_distances(signals := signals.double())
     except NodeError as error:
         raise NodeError(error.problem, rows[error.graph][[*error.nodes]].tolist()) from None
-    if settings.noise:  # padding repeats a node, so the floor needs no mask
+    if settings.noise and not single:
+        z = without_noise(z, signals.x, signals.layout.mask, settings.noise)
+    elif settings.noise:  # a graph with a zero is solved again in float64
         z = z.masked_fill_(z <= noise_floor(signals.x, None, settings.noise), 0.0)
     return z, rows, mask

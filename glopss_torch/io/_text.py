@@ -54,7 +54,13 @@ def _sniff(lines: list[str]) -> str:
         split = sum(len(row) > 1 for row in late) / max(len(late), 1)
         return split * sum(map(is_value, cells)) / max(len(cells), 1), split > 0
 
-    return max(_DELIMITERS, key=score)
+    def is_even(delimiter: str) -> bool:
+        return len({row.text.count(SEPARATOR) for row in _split(lines, delimiter, False)}) == 1
+
+    best = max(_DELIMITERS, key=score)
+    if best == " " and not is_even(" "):  # a note or a date may have numbers between its spaces
+        return next((d for d in _DELIMITERS if is_even(d) and score(d)[0] >= 0.4), " ")
+    return best
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:

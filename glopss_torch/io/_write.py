@@ -16,7 +16,7 @@ from .._graph import Graph
 VERSION = 1
 # Where a spreadsheet would begin a formula: at the start, or after what it may split on.
 _FORMULA = re.compile(
-    r"""^(?='*([=@\t\r]|[-+](?![0-9.]*$)))|^(?= +'*[=@])|(?<=[;\t\r\n])(?=['" ]*[-+=@])"""
+    r"""^(?='*([=@\t\r]|[-+](?![0-9.]*$)))|^(?=[ "]+'*[=@])|(?<=[;\t\r\n])(?=['" ]*[-+=@])"""
 )
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 

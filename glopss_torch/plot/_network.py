@@ -47,9 +47,8 @@ def draw_network(
     for group in colours.groups:
         axes.scatter(*points[group.nodes].T, color=group.colour, marker=group.marker, **style)
     if colours.numbers is not None:
-        dots = axes.scatter(
-            *points[: len(observed)].T, c=colours.numbers, plotnonfinite=True, **style
-        )
+        x, y = points[: len(observed)].T
+        dots = axes.scatter(x, y, c=colours.numbers, plotnonfinite=True, **style)
         dots.set_cmap(dots.get_cmap().with_extremes(bad="#b0b0b0"))
         bar = axes.figure.colorbar(dots, ax=axes, location="bottom", shrink=0.4, pad=0.01)
         bar.set_label(colours.title or "", parse_math=False)

@@ -73,3 +73,10 @@ def test_correlation():
         row - row.mean() for row in X[np.unravel_index(methods.correlation(X).argmax(), (7, 7)), :]
     )
     assert methods.correlation(X).max() == pytest.approx(a @ b / np.sqrt(a @ a * (b @ b)))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_fdpg_in_numba_is_fdpg(dtype):
+    cost = squared(signals()).numpy() / 40
+    expected = log_degree.after(log_degree.fdpg(cost), 40)
+    assert_same(log_degree.compiled_fdpg(cost.astype(dtype), 40), expected, 1e-4)

@@ -2,11 +2,16 @@
 
 import pandas as pd
 import pytest
+import torch
+from torch_geometric.data import Data
 
 from experiments import harness
 from experiments.__main__ import STUDIES, main
+from experiments.benchmarks.large import optimality_error
+from experiments.gnn.tasks import citations
+from glopss_torch import GLOPSS
 
-NEED_DATA = ("real", "traffic")
+NEED_DATA = ("real", "traffic", "bad_graph")
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -23,6 +28,23 @@ def test_absent_data_is_skipped_with_its_source(name, tmp_path, capsys, monkeypa
     monkeypatch.delenv("GLOPSS_DATA", raising=False)
     main([name, "--quick", "--output", str(tmp_path)])
     assert "get it from https://github.com/" in capsys.readouterr().err
+
+
+def test_without_our_data_the_citation_graphs_come_from_pyg(monkeypatch):
+    mask, edges = torch.ones(3, dtype=torch.bool), torch.tensor([[0], [1]])
+    masks = {f"{use}_mask": mask for use in ("train", "val", "test")}
+    stored = {"citeseer": [Data(x=torch.eye(3), y=torch.arange(3), edge_index=edges, **masks)]}
+    monkeypatch.delenv("GLOPSS_DATA", raising=False)
+    monkeypatch.setattr("torch_geometric.datasets.Planetoid", lambda root, name: stored[name])
+    assert torch.equal(citations("citeseer")[1]["edge_index"], edges)
+    assert citations("cora") is None  # as when the download fails
+
+
+def test_the_check_of_a_million_points_finds_a_missing_edge():
+    index, weight = GLOPSS()(x := torch.randn(300, 3)).edges()
+    kept = (index != index[:, :1]).any(0) & (index != index[:, :1].flip(0)).any(0)
+    assert optimality_error(x, index, weight) < 1e-4
+    assert optimality_error(x, index[:, kept], weight[kept]) > 1e-3
 
 
 def test_a_table_fills_its_own_block_of_the_docs(tmp_path, monkeypatch):

@@ -52,7 +52,8 @@ def test_a_large_graph_meets_the_optimality_conditions(kind, features):
     dual, z = 1 / w.sum(1), torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square()
     total, usual = dual + dual[:, None], (w > 0.1) & (z > 0)
     scale = ((total - 2 * w)[usual] / z[usual]).median()
-    assert_same(w, ((total - scale * z).relu() / 2).fill_diagonal_(0), 1e-4)
+    implied = ((total - scale * z).relu() / 2).fill_diagonal_(0)
+    assert ((w - implied).abs() < 1e-6 + 1e-8 * total).all()
 
 
 def test_a_thin_tail_takes_few_steps():

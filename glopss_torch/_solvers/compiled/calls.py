@@ -40,7 +40,7 @@ def solve_small(problem: Problem, graphs: Sequence[int]) -> Iterator[Optimum]:
         ranges = np.array([pairs[:, 0].searchsorted(starts) for pairs in (prior, allowed)])
     degree = (settings.degree or math.nan) if settings.by_degree else 0.0
     shared = (
-        *(settings.noise, prior, _array(problem.prior_factor), allowed, ranges),
+        *(settings.noise, settings.tied, prior, _array(problem.prior_factor), allowed, ranges),
         *(_array(problem.log_factor), degree, settings.differentiable),
         *(settings.tol, settings.max_iter),
     )

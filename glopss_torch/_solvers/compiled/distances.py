@@ -18,7 +18,7 @@ _STRIP = 16  # rows that are mirrored together, so that whole cache lines are wr
 
 @inner
 def squared_distances(x: Array, noise: float) -> Array:
-    """By differences, which cannot cancel. Those under the floor of `noise_floor` are zero."""
+    """By differences, which cannot cancel. Then as `without_noise` leaves them."""
     nodes, features = x.shape
     blocks = -(-features // _BLOCK)
     columns = filled(blocks * _BLOCK * nodes, 0.0).reshape(blocks, _BLOCK, nodes)
@@ -32,6 +32,7 @@ def squared_distances(x: Array, noise: float) -> Array:
             apart += (value - x[0, feature]) ** 2
         least_norm, spread = min(least_norm, norm), max(spread, apart)
     floor, z = noise**2 * min(least_norm, spread), np.empty((nodes, nodes))
+    noisy = 0
     for i in range(nodes):
         strip = i // _STRIP * _STRIP
         width = min(strip + _STRIP, nodes)
@@ -44,12 +45,27 @@ def squared_distances(x: Array, noise: float) -> Array:
                 r, s = columns[k, 2, j] - c, columns[k, 3, j] - d
                 z[i, j] = z[i, j] + p * p + q * q + r * r + s * s
         for j in range(width):
-            z[i, j] = z[i, j] if z[i, j] > floor else 0.0
+            noisy += (z[i, j] > 0) & (z[i, j] <= floor)
         z[i, i] = math.inf
         for j in range(strip if i + 1 == width else 0):  # mirror a finished strip of rows
             for row in range(np.uint64(strip), np.uint64(width)):
                 z[j, row] = z[row, j]
+    if noisy:
+        _merge_duplicates(z, floor)
     return z
+
+
+@inner
+def _merge_duplicates(z: Array, floor: float) -> None:
+    """Give each node the distances of the first that it equals but for rounding."""
+    for i in range(len(z)):
+        for first in range(i):
+            if z[i, first] <= floor:
+                for j in range(len(z)):
+                    z[i, j] = z[j, i] = z[first, j]
+                z[i, first] = z[first, i] = 0.0
+                z[i, i] = math.inf
+                break
 
 
 @inner

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..degree import DEFAULT_DEGREE, GRID, NEW_SEARCH, advance
+from ..degree import DEFAULT_DEGREE, GRID, LEAST_WEIGHT, NEW_SEARCH, advance
 from ..newton.iteration import BARRIER, START_NEIGHBOURS
 from .distances import (
     copied_distances,
@@ -43,6 +43,7 @@ def solve_graphs(
     x: Array,
     given: Array,
     noise: float,
+    tied: float,
     prior: Array,
     prior_factor: Array,
     allowed: Array,
@@ -77,7 +78,9 @@ def solve_graphs(
             z = only_allowed(z, allowed[ranges[1, graph] : ranges[1, graph + 1]], first)
             possible = ranges[1, graph + 1] - ranges[1, graph]
 
-        base, target, closest, pairs, slopes_in_z = _scale(z, degree, possible, differentiable)
+        base, target, closest, pairs, slopes_in_z = _scale(
+            z, degree, tied, possible, differentiable
+        )
         sought = target if 0 < target < 2 * possible / nodes else math.nan
         factor = math.exp(log_factor[graph]) if len(log_factor) else 1.0
         solved, found = _search(z, closest, base, sought, factor, tol, max_iter)
@@ -98,7 +101,7 @@ def solve_graphs(
 
 @inlined
 def _scale(
-    z: Array, degree: float, possible: int, differentiable: bool
+    z: Array, degree: float, tied: float, possible: int, differentiable: bool
 ) -> tuple[float, float, Array, Array, Array]:
     """The closed form, the degree to seek, the nearest distances, and the gradient's slopes."""
     if degree == 0:
@@ -111,9 +114,9 @@ def _scale(
     k = max(round(target), 1) if target < others else 0
     last = min(max(round(DEFAULT_DEGREE if math.isnan(degree) else degree), 1), len(z) - 2)
     nearest = nearest_distances(z, max(k, last) + 1 if k else 1)
-    scale, influence = closed_form(nearest, k) if k else (0.0, np.empty(0))
+    scale, influence = closed_form(nearest, k, tied) if k else (0.0, np.empty(0))
     if scale > 0:
-        pairs, slope = slopes(z[: len(z) * differentiable], nearest, k, influence)
+        pairs, slope = slopes(z[: len(z) * differentiable], nearest, k, tied, influence)
         return scale, target, nearest, pairs, slope
     busiest = 0
     for i in range(len(z)):
@@ -154,16 +157,17 @@ def _search(
 def _mean_degree(solved: _Solved, target: float) -> tuple[float, float]:
     """As it is, and as the search counts it: a node's duplicates count up to the target only."""
     nodes, ends = len(solved.dual), 0
-    duplicates = filled(nodes, 0.0)
+    duplicates, heaviest = filled(nodes, 0.0), 0.0
     for pair in range(len(solved.i)):
         ends += 2 * (solved.slack[pair] > 0)
+        heaviest = max(heaviest, solved.slack[pair] / BARRIER)
         if solved.cost[pair] == 0:
             duplicates[solved.i[pair]] += 1
             duplicates[solved.j[pair]] += 1
     counted = float(ends)
     for count in duplicates:
         counted -= max(count - target, 0.0)
-    return ends / nodes, counted / nodes
+    return ends / nodes, counted / nodes if heaviest > LEAST_WEIGHT else math.nan
 
 
 @inlined

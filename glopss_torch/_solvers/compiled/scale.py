@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from ..degree import CALIBRATION, LOG_CLIP, TIED
+from ..degree import CALIBRATION, LOG_CLIP
 from .jit import inner
 from .linear import Array, filled
 
 
 @inner
-def closed_form(nearest: Array, k: int) -> tuple[float, Array]:
+def closed_form(nearest: Array, k: int, tied: float) -> tuple[float, Array]:
     """The scale for degree k, or 0 if all nodes are tied, and its logarithm's slope in each q."""
     nodes, informed, low, high = len(nearest), 0, math.inf, -math.inf
     q, log_q, influence = filled(nodes, 0.0), filled(nodes, math.inf), filled(nodes, 0.0)
     for node in range(nodes):
         for rank in range(k - 1, k + 1):
-            spread = _spread(nearest, node, rank)
+            spread = _spread(nearest, node, rank, tied)
             if spread > 0:
                 q[node] += nearest[node, rank] * spread / 2
         if q[node] > 0:
@@ -39,12 +39,12 @@ def closed_form(nearest: Array, k: int) -> tuple[float, Array]:
 
 
 @inner
-def _spread(nearest: Array, node: int, rank: int) -> float:
+def _spread(nearest: Array, node: int, rank: int, tied: float) -> float:
     """Σ_{j ≤ rank} (z_rank − z_j), or 0 if that is a tie or there is no such neighbour."""
     z, spread = nearest[node, rank], 0.0
     for before in range(rank):
         spread += z - nearest[node, before]
-    return spread if spread > TIED * z else 0.0
+    return spread if spread > tied * z else 0.0
 
 
 @inner
@@ -63,7 +63,7 @@ def _ranked(values: Array, rank: int) -> float:
 
 
 @inner
-def slopes(z: Array, nearest: Array, k: int, influence: Array) -> tuple[Array, Array]:
+def slopes(z: Array, nearest: Array, k: int, tied: float, influence: Array) -> tuple[Array, Array]:
     """The pairs that the closed form rests on, and its logarithm's slope in their distances."""
     nodes, count = len(z), 0
     pairs, slope = np.empty((nodes * (k + 1), 2), np.int64), np.empty(nodes * (k + 1))
@@ -72,7 +72,7 @@ def slopes(z: Array, nearest: Array, k: int, influence: Array) -> tuple[Array, A
         for rank in range(k + 1):
             of_rank[rank] = 0.0
         for rank in range(k - 1, k + 1):
-            spread = _spread(nearest, node, rank)
+            spread = _spread(nearest, node, rank, tied)
             if spread > 0:
                 of_rank[rank] += (spread + rank * nearest[node, rank]) / 2
                 for before in range(rank):

@@ -10,6 +10,7 @@ from ..._core.checks import check_fits
 from ..._core.layout import pair_mask, size_groups
 from ..degree import (
     GRID,
+    LEAST_WEIGHT,
     NEW_SEARCH,
     advance,
     closed_form,
@@ -65,7 +66,7 @@ def _solve(problem: Problem, graphs: list[int], single: bool) -> tuple[Optimum, 
         count = neighbours_needed(settings.degree, z.shape[1])
         nearest, neighbours = ordered.topk(count, largest=False)
         free_cost = torch.where(others == nodes - 1, others.rsqrt(), 1 / busiest)
-        base, slope, tie = closed_form(nearest.abs(), target, complete, free_cost)
+        base, slope, tie = closed_form(nearest.abs(), target, complete, free_cost, settings.tied)
         scale, outcome, found = _search(z, base, target.where(~complete, torch.nan), settings)
         trusted &= (tie > _FLOAT32_TIE) & ~found.isnan()
         if problem.log_factor is not None:
@@ -124,7 +125,7 @@ def _search(
 ) -> tuple[Tensor, Outcome, Tensor]:
     """The scale that brings each graph near its `target`, the optimum there, and its degree.
 
-    The degree is NaN if a solve on the way did not converge.
+    In float32 the degree is NaN if a solve on the way failed.
     """
     outcome = _newton(z, base, settings)
     searches, powers = [NEW_SEARCH] * len(z), [0.0] * len(z)
@@ -132,13 +133,22 @@ def _search(
     surplus = surplus_duplicates((z == 0).sum(-1), target.view(-1, 1))
     while True:
         edges = (outcome.weights > 0).sum((1, 2)).to(z)
-        edges = edges.where(outcome.residual <= settings.tol, torch.nan)
+        edges = edges.where(
+            (outcome.residual <= settings.tol) & (outcome.weights.amax((1, 2)) > LEAST_WEIGHT),
+            torch.nan,
+        )
         failed |= edges.isnan()
         counts = torch.stack([edges - surplus, nodes, target.view(-1)], 1)
         known = zip(searches, counts.tolist(), strict=True)
         searches = [s if s.finished else advance(s, e / n / goal) for s, (e, n, goal) in known]
         if not (moved := [g for g, search in enumerate(searches) if search.power != powers[g]]):
-            return scale, outcome, (edges / nodes).where(~failed, torch.nan).view_as(scale)
+            return (
+                scale,
+                outcome,
+                (edges / nodes)
+                .where(~failed | (z.dtype == torch.float64), torch.nan)
+                .view_as(scale),
+            )
         powers, some = [search.power for search in searches], torch.tensor(moved, device=z.device)
         scale = base * GRID ** z.new_tensor(powers).view_as(base)
         outcome = outcome.updated(some, _newton(z[some], scale[some], settings))

@@ -13,6 +13,7 @@ from ..._signals.neighbours import GappyMetric, MatrixMetric, Metric, SignalMetr
 from ..compiled import kernel
 from ..degree import (
     GRID,
+    LEAST_WEIGHT,
     NEW_SEARCH,
     advance,
     closed_form,
@@ -53,6 +54,9 @@ def solve_sparse(problem: Problem, graph: int, max_pairs: float = math.inf) -> O
     needed = neighbours_needed(settings.degree if settings.by_degree else _USUAL_DEGREE, nodes)
     try:
         listed, places = _first_list(problem, first, metric, needed, max_pairs)
+        if settings.noise and not settings.has_gaps and (merged := _merged(metric, listed)):
+            metric = merged
+            listed, places = _first_list(problem, first, metric, needed, max_pairs)
     except NodeError as error:
         raise NodeError(error.problem, [first + node for node in error.nodes]) from None
     factor = 1.0 if problem.log_factor is None else math.exp(problem.log_factor[graph])
@@ -67,7 +71,9 @@ def solve_sparse(problem: Problem, graph: int, max_pairs: float = math.inf) -> O
         if places is None:
             places = ranked(listed, needed, target >= others)
         nearest, order = listed.z[places].where(places >= 0, torch.inf).topk(needed, largest=False)
-        base, slope, _ = closed_form(nearest[None], goal, goal >= others, 0 * goal + free_cost)
+        base, slope, _ = closed_form(
+            nearest[None], goal, goal >= others, 0 * goal + free_cost, settings.tied
+        )
         used, sought = places.gather(1, order).flatten(), target if target < others else math.nan
         solved = _search(listed, metric, float(base), sought, settings, max_pairs)
         found = _mean_degree(solved, math.inf)
@@ -101,6 +107,17 @@ def _metric(problem: Problem, rows: slice) -> Metric:
 
         return TreeMetric(x.double())
     return SignalMetric(double(x))
+
+
+def _merged(metric: Metric, listed: Candidates) -> Metric | None:
+    """The metric in which nodes that are the same but for rounding are duplicates, if any are."""
+    if not len(zero := (listed.z == 0).nonzero().view(-1)):
+        return None
+    i, j = listed.pairs.i[zero], listed.pairs.j[zero]
+    z, first = metric.between(i, j), torch.arange(metric.nodes, device=i.device)
+    if not (noisy := (z > 0) & (z <= listed.floor)).any():
+        return None
+    return type(metric)(metric.source[first.scatter_reduce(0, j[noisy], i[noisy], "amin")])
 
 
 def _first_list(
@@ -137,7 +154,8 @@ def _search(
     """The optimum at the scale that comes near the `target`."""
     search, solved = NEW_SEARCH, _solve(listed, metric, base, None, settings, max_pairs)
     while not search.finished:
-        converged = float(solved.outcome.residual) <= settings.tol
+        weights, _, residual, _ = solved.outcome
+        converged = float(residual) <= settings.tol and float(weights.max()) > LEAST_WEIGHT
         search = advance(search, _mean_degree(solved, target) / target if converged else math.nan)
         if (scale := base * GRID**search.power) != solved.scale:
             solved = _solve(solved.listed, metric, scale, solved, settings, max_pairs)

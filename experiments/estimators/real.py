@@ -1,0 +1,144 @@
+"""Real tables with a known graph, and two with known groups. Nothing is tuned on them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from sklearn.covariance import GraphicalLassoCV
+from torch import Tensor
+
+from glopss_torch import GLOPSS, Bootstrap, NeuralGLOPSS
+from glopss_torch.metrics import average_precision, f_score
+from glopss_torch.preprocessing import innovations, normal_scores
+from glopss_torch.synthetic import TABLE_MODELS, sample_table
+
+from .. import data
+from ..harness import Report, Rows, generator, pivot
+
+_RIDGE, _DEGREE = 3.0, 6
+_SHOWN = "general weights", "`GLOPSS`", "`GLOPSS`, prepared", "weights for smooth signals"
+_SHOWN_TOO = "correlation", "partial correlation", "graphical lasso"
+
+
+def prepared(x: Tensor) -> Tensor:
+    """Each observation's normal scores, and beside it those of its innovations. Gaps are zero."""
+    levels = normal_scores(x)
+    both = torch.stack([levels, normal_scores(innovations(levels))], -1).flatten(-2).nan_to_num()
+    return (both - both.mean(-1, keepdim=True)) / both.std(-1, keepdim=True)
+
+
+def partial_correlation(x: Tensor, ridge: float) -> Tensor:
+    return _normalised(torch.linalg.inv(x.corrcoef() + ridge * torch.eye(len(x))))
+
+
+def _normalised(precision: Tensor) -> Tensor:
+    scale = precision.diag().rsqrt()
+    return (-precision * scale.outer(scale)).fill_diagonal_(0)
+
+
+def _lasso(x: Tensor) -> Tensor:
+    with warnings.catch_warnings(action="ignore"):  # of fits on its path that do not converge
+        fitted = GraphicalLassoCV(alphas=5, n_refinements=2, cv=3, tol=1e-3, max_iter=40)
+        return _normalised(torch.from_numpy(fitted.fit(x.T.numpy()).precision_))
+
+
+def _methods() -> dict[str, Callable[[Tensor], Any]]:
+    """The rivals get the prepared signals, from which the general weights' inputs come too."""
+    options: dict[str, Any] = {"standardize": True, "nan_policy": "omit"}
+    ours = [
+        NeuralGLOPSS.from_pretrained("general"),
+        GLOPSS(**options),
+        lambda x: GLOPSS()(prepared(x)),
+        NeuralGLOPSS.from_pretrained(**options),
+    ]
+    theirs = [
+        lambda x: prepared(x).corrcoef().fill_diagonal_(-1),
+        lambda x: partial_correlation(prepared(x), _RIDGE),
+        lambda x: _lasso(prepared(x)),
+    ]
+    stable = Bootstrap(GLOPSS(**options), progress=False)
+    named = dict(zip(_SHOWN + _SHOWN_TOO, ours + theirs, strict=True))
+    return named | {"bootstrap of `GLOPSS`": lambda x: stable(x).frequency}
+
+
+def _strongest(scores: Tensor) -> Tensor:
+    """The graph of a method that only ranks: its best pairs, as many as `GLOPSS` aims for."""
+    count = round(min(_DEGREE, (len(scores) - 1) / 2) * len(scores))
+    return (scores >= scores.flatten().topk(count).values[-1]) & (scores > 0)
+
+
+@torch.no_grad()
+def run(quick: bool) -> Rows:
+    methods = _methods()
+    general = methods[_SHOWN[0]]
+    for name in ["irish_wind"] if quick else data.TABLES:
+        if folder := data.find(f"signals/{name}"):
+            tables, truth = data.scored_table(folder)
+            for x in tables[..., : 200 if quick else None]:
+                for method, learn in methods.items():
+                    ranking = graph = learn(x)
+                    graph = _strongest(ranking) if isinstance(ranking, Tensor) else graph
+                    scores = average_precision(ranking, truth), f_score(graph, truth)
+                    for task, score in zip(("real_precision", "real_f_score"), scores, strict=True):
+                        yield dict(task=task, table=name, method=method, score=float(score))
+                yield from _calibration("real", general(x).probability, truth, 1 / len(tables))
+
+    rng = generator("calibration")
+    for model in TABLE_MODELS * (1 if quick else 80):
+        nodes, length = int(rng.integers(10, 100)), round(60 * 30 ** rng.random())
+        x, truth, _ = sample_table(model, nodes, num_signals=length, seed=rng)
+        yield from _calibration("simulated", general(x).probability, truth, 1)
+
+    for name in () if quick else ("senate109", "sp500"):
+        if folder := data.find(f"signals/{name}"):
+            table = data.signals(folder)
+            labels = torch.from_numpy(pd.factorize(data.node_facts(folder, table.names).label)[0])
+            same = (labels == labels[:, None]).double().fill_diagonal_(torch.nan)
+            for method in (*_SHOWN, *_SHOWN_TOO[:2]):
+                found = methods[method](table.x)
+                scores = getattr(found, "probability", getattr(found, "adjacency", found))
+                score = float(same[_strongest(scores)].mean())
+                yield dict(task="real_groups", table=name, method=method, score=score)
+            yield dict(task="real_groups", table=name, method="chance", score=float(same.nanmean()))
+
+
+def _calibration(kind: str, probability: Tensor, truth: Tensor, weight: float) -> Rows:
+    """Sums for each tenth of probability. Every table counts alike, whatever its size."""
+    pairs = torch.ones_like(truth).triu(1) > 0
+    chance, is_edge = probability[pairs], (truth[pairs] > 0).double()
+    for tenth in (tenths := (10 * chance).long().clamp_max(9)).unique().tolist():
+        sums = {"pairs": 1 + 0 * chance, "said": chance, "score": is_edge}
+        each = {
+            name: weight * float(v[tenths == tenth].sum()) / len(truth) for name, v in sums.items()
+        }
+        yield {"task": "calibration", "table": kind, "method": str(tenth), **each}
+
+
+def report(results: pd.DataFrame) -> Report:
+    found: Report = {}
+    for task, rows in results.groupby("task"):
+        if task == "calibration":
+            found[task] = _plot(rows)
+            continue
+        table = pivot(rows, "table", "method", "score")
+        text = table.map("{:.2f}".format)
+        if task != "real_groups":
+            text.loc["**mean**"] = table.mean().map("**{:.3f}**".format)
+        found[task] = text
+    return found
+
+
+def _plot(rows: pd.DataFrame) -> Figure:
+    axes = (figure := Figure(figsize=(5.5, 4.2), layout="constrained")).subplots()
+    axes.plot([0, 1], [0, 1], color="silver", label="perfect")
+    for kind, colour, marker in (("simulated", "#0072B2", "o"), ("real", "#D55E00", "s")):
+        sums = rows[rows.table == kind].groupby("method")[["pairs", "said", "score"]].sum()
+        said, true = np.array([sums.said / sums.pairs, sums.score / sums.pairs])
+        axes.plot(said, true, color=colour, marker=marker, label=f"{kind} tables")
+    axes.set(xlabel="probability from the general weights", ylabel="fraction that are known edges")
+    axes.legend(frameon=False)
+    return figure
