@@ -107,6 +107,8 @@ def solve(
 ) -> Solution:
     """Solve the paper's problem on squared distances, differentiably in z, α, β and γ.
 
+    The problem is::
+
         minimise    S + 2 tr K + r − α Σ log(degrees) + β ‖w‖² + γ h(K),     S = ½ zᵀw
         subject to  w ≥ 0,   r ≥ 0,   S + 2 tr K + r ≥ 0
 

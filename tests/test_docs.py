@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 import subprocess
 
 import numpy as np
@@ -12,7 +11,7 @@ import pytest
 import glopss_torch
 from tests.support import ROOT, signals
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SHORT_TRAINING = ["--trainer.max_epochs=1", "--data.train_batches=2", "--data.val_batches=1"]
 
 
@@ -23,11 +22,11 @@ def _files_of_the_manual(tmp_path, monkeypatch):
     (tmp_path / "tables").mkdir()
     for path in ("signals.csv", "tables/one.csv"):
         table.to_csv(path, index=False)
-    pd.DataFrame({"name": table.columns, "x": range(12), "y": table.iloc[0].values}).to_csv(
-        "nodes.csv"
-    )
+    pd.DataFrame(
+        {"name": table.columns, "x": range(12), "y": table.iloc[0].values, "kind": ["a", "b"] * 6}
+    ).to_csv("nodes.csv")
     np.save("stack.npy", table.to_numpy().reshape(2, 30, 12))
-    shutil.copytree(ROOT / "configs", "configs")
+    pd.DataFrame({"source": ["n0", "n1"], "target": ["n2", "n5"]}).to_csv("known.csv", index=False)
 
 
 @pytest.mark.usefixtures("_files_of_the_manual")
@@ -35,8 +34,8 @@ def _files_of_the_manual(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_and_links(page, glopss):
     text, namespace = page.read_text("utf-8"), {}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert language in ("python", "bash")
+    for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        assert language in ("python", "bash", "{toctree}", "{eval-rst}")
         if language == "python":
             exec(code, namespace)
         for line in code.splitlines() if language == "bash" else ():
@@ -54,6 +53,16 @@ def test_code_and_links(page, glopss):
 
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    modules = re.findall(r"\| `(glopss_torch\.\w+)` \|", reference)
+    modules = re.findall(r"automodule:: (glopss_torch\.\w+)", reference)
+    public = {path.stem for path in ROOT.glob("glopss_torch/[a-z]*") if path.suffix != ".typed"}
+    assert {name.partition(".")[2] for name in modules} == public - {"weights"}
     for module in (glopss_torch, *(__import__(name, fromlist="*") for name in modules)):
         assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", reference)] == []
+
+
+def test_the_manual_stays_short():
+    def lines(page):
+        return len(page.read_text("utf-8").splitlines())
+
+    assert lines(ROOT / "README.md") <= 100
+    assert sum(lines(page) for page in ROOT.glob("docs/*.md") if page.stem != "reference") <= 1000

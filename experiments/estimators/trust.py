@@ -93,7 +93,7 @@ def run(quick: bool) -> Rows:
         x = torch.stack([fault(torch.empty(nodes, length), rng) for _ in range(1 + count // 5)])
         for name, estimator in (("general", general), ("GLOPSS", GLOPSS(standardize=True))):
             edges = estimator(x).edge_index.shape[1] / 2 / len(x)
-            yield dict(task="null", row=fault.__name__, column=name, value=edges)
+            yield dict(task="edges", row=fault.__name__, column=name, value=edges)
     for name, network in (
         ("general", general),
         ("smooth", NeuralGLOPSS.from_pretrained(standardize=True)),
@@ -104,7 +104,7 @@ def run(quick: bool) -> Rows:
 
 
 def report(results: pd.DataFrame) -> Report:
-    rates, null, spikes = (results[results.task == task] for task in ("diagnose", "null", "spike"))
+    rates, null, spikes = (results[results.task == task] for task in ("diagnose", "edges", "spike"))
     rates = rates.rename(
         columns={"row": "table", "column": "`diagnose`", "value": "percent of tables"}
     )

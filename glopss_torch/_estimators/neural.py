@@ -58,10 +58,11 @@ class NeuralGLOPSS(Trainable):
     may return no edge. An edge's weight is its probability. It takes up to 1,000 nodes, and has no
     gradient in `x`, as it works on ranks.
 
-    `from_pretrained()` is for the paper's smooth signals. In each layer a
-    permutation-equivariant network corrects the distances, the paper's iterations
-    run on them, and the network scores every pair from the result. The graph keeps
-    the pairs that maximise the expected F-score. Its weights are relative: degrees are near 1.
+    `from_pretrained()` is for the paper's smooth signals. In each layer a permutation-equivariant
+    network corrects the distances, the paper's iterations run on them, and the network scores
+    every pair from the result. Its weights are relative: degrees are near 1.
+
+    Both keep the pairs that maximise the expected F-score.
 
     Args:
         num_layers: The number of such layers.

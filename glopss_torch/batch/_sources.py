@@ -62,7 +62,7 @@ def open_dataset(
     stride: int | None = None,
     **options: Any,
 ) -> Dataset:
-    """A `Dataset` of `Table`s, which are read only when asked for.
+    """A `Dataset` of tables, each a `Table` that is read only when asked for.
 
     Args:
         path: A folder of tables, a stack of them in a .npy or .npz, a .npz of many, or with

@@ -1,6 +1,7 @@
 """Long tables, with one value to a row: find their keys, and pivot them."""
 
 import re
+import unicodedata
 import warnings
 from typing import NamedTuple
 
@@ -94,12 +95,25 @@ def pivoted(
         names = grid.words(column).take(rows).to_pylist()
     else:
         names = [grid.cell(row, column).removesuffix(".0") for row in rows.tolist()]
+    x = x.reshape(node.size, time.size)
+    _check_spelling(names, x)
+    if "" in names and np.isnan(x[names.index("")]).all():  # rows with no node and no value
+        x, names = np.delete(x, names.index(""), 0), [name for name in names if name]
     note = (
         f"pivoted a long table: times in column {', '.join(map(grid.column, time.columns))}, "
         f"nodes in {grid.column(column)}, values in {grid.column(pivot.value)}; "
         "see `long` and `no_long`"
     )
-    return x.reshape(node.size, time.size), names, note
+    return x, names, note
+
+
+def _check_spelling(names: list[str], x: np.ndarray) -> None:
+    """Two names that look alike and never have a value together are probably one node."""
+    first: dict[str, int] = {}
+    for node, name in enumerate(names):
+        other = first.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), node)
+        if other != node and np.isnan(x[node] + x[other]).all():
+            raise ValueError(f"{names[other]!r} and {name!r} seem to be one node; spell them alike")
 
 
 def _key(grid: Grid, column: int) -> Key:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from ._bytes import find_encoding
-from ._cells import SEPARATOR, Row, is_value
+from ._cells import SEPARATOR, Row, is_date, is_value
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first wins a tie; a space is any whitespace
 _SNIFF_LINES, _SNIFF_CELLS = 200, 40
@@ -45,21 +45,23 @@ def _lines(data: bytes, encoding: str) -> Iterator[str]:
 
 
 def _sniff(lines: list[str]) -> str:
-    """The delimiter that makes numbers of the most cells, late enough to be past any title."""
+    """The delimiter that makes values of the most cells, late enough to be past any title."""
 
     def score(delimiter: str) -> tuple[float, bool]:
         rows = [row.cells() for row in _split(lines, delimiter, strict=False)]
         late = rows[len(rows) // 2 :][-20:]
         cells = [cell for row in late for cell in row[:_SNIFF_CELLS] if len(row) > 1]
         split = sum(len(row) > 1 for row in late) / max(len(late), 1)
-        return split * sum(map(is_value, cells)) / max(len(cells), 1), split > 0
+        return split * sum(is_value(cell) or is_date(cell) for cell in cells) / max(
+            len(cells), 1
+        ), split > 0
 
     def is_even(delimiter: str) -> bool:
         return len({row.text.count(SEPARATOR) for row in _split(lines, delimiter, False)}) == 1
 
     best = max(_DELIMITERS, key=score)
-    if best == " " and not is_even(" "):  # a note or a date may have numbers between its spaces
-        return next((d for d in _DELIMITERS if is_even(d) and score(d)[0] >= 0.4), " ")
+    if best in " ," and not is_even(best):  # those also stand within notes, dates and numbers
+        return next((d for d in _DELIMITERS if is_even(d) and score(d)[0] >= 0.3), best)
     return best
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from .._core.checks import check_choice
 from .._graph import Graph
-from ._colours import colouring
+from ._colours import Look, colouring
 from ._matrix import draw_matrix
 from ._network import draw_network
 
@@ -25,6 +25,7 @@ def draw_graph(
     color_by: Sequence[Any] | str | None = None,
     legend_title: str | None = None,
     view: str = "network",
+    labels: bool = True,
 ) -> Figure:
     """Draw a graph, and return its figure. Save that with `savefig`.
 
@@ -39,6 +40,7 @@ def draw_graph(
         color_by: A label or a number for each node, or `"community"` for Louvain's communities.
         legend_title: Says what `color_by` is.
         view: `"network"`, or for a dense graph `"matrix"`, which puts similar nodes side by side.
+        labels: Whether to show the names at all.
 
     Example:
         >>> import torch
@@ -59,12 +61,11 @@ def draw_graph(
         for i, j, edge in network.edges(data=True):
             edge["shown"] = values[place[i], place[j]] if i in place and j in place else None
     colours = colouring(network.subgraph(observed), observed, color_by, legend_title)
+    look = Look(shown or "weight", title, labels)
     if view == "matrix":
-        axes = draw_matrix(network, observed, colours, shown or "weight", axes)
+        axes = draw_matrix(network, observed, colours, look, axes)
     else:
-        axes = draw_network(network, observed, positions, colours, shown or "weight", title, axes)
-    if title:
-        axes.set_title(title, parse_math=False)
+        axes = draw_network(network, observed, positions, colours, look, axes)
     figure = axes.get_figure(root=True)
     assert isinstance(figure, Figure)
     return figure

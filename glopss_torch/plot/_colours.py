@@ -1,4 +1,4 @@
-"""The colours of nodes, and their legend."""
+"""What both views share: the colours of nodes, and the legend."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,6 +18,12 @@ _MAX_GROUPS, _MAX_LEVELS = 20, 12  # more distinct numbers than the latter get a
 _PLAIN, _OTHER = "#1d4f82", "#b0b0b0"
 
 Entries = list[tuple[Artist, str]]  # of a legend
+
+
+class Look(NamedTuple):
+    shown: str  # what the edges show
+    title: str | None
+    labels: bool
 
 
 class Group(NamedTuple):

@@ -8,16 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from ._colours import Colouring, add_legend, shortened
+from ._colours import Colouring, Look, add_legend, shortened
 
 _MAX_NODES, _MAX_LABELS, _BEST_ORDER_UP_TO = 5000, 110, 500
 
 
 def draw_matrix(
-    network: nx.Graph, nodes: list[str], colours: Colouring, shown: str, axes: Axes | None
+    network: nx.Graph, nodes: list[str], colours: Colouring, look: Look, axes: Axes | None
 ) -> Axes:
     if not 0 < len(nodes) <= _MAX_NODES:
         raise ValueError(f"a matrix shows 1 to {_MAX_NODES:,} nodes; draw a part of the graph")
+    shown = look.shown
     values = nx.to_numpy_array(network, nodes, weight="weight" if shown == "weight" else "shown")
     groups = [np.array(group.nodes) for group in colours.groups] or [np.arange(len(nodes))]
     order = np.concatenate([group[_ordered(values[np.ix_(group, group)])] for group in groups])
@@ -47,10 +48,13 @@ def draw_matrix(
         extend=extend,
         label=f"edge {shown}",
     )
-    labels = [shortened(nodes[node]) for node in order] * (len(nodes) <= _MAX_LABELS)
+    labels = [shortened(nodes[node]) for node in order] * (
+        look.labels and len(nodes) <= _MAX_LABELS
+    )
     text: dict[str, Any] = {"fontsize": min(8, 560 / max(len(nodes), 1)), "parse_math": False}
     axes.set_xticks(range(len(labels)), labels, rotation=90, **text)
     axes.set_yticks(range(len(labels)), labels, **text)
+    axes.set_title(look.title or axes.get_title(), parse_math=False)
     axes.tick_params(length=0)
     start = -0.5
     for group in colours.groups if colours.entries() else ():

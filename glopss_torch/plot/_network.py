@@ -12,7 +12,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
-from ._colours import Colouring, Entries, add_legend, shortened
+from ._colours import Colouring, Entries, Look, add_legend, shortened
 from ._layout import layout
 
 _MAX_LABELS = 500
@@ -25,8 +25,7 @@ def draw_network(
     observed: list[str],
     positions: Any,
     colours: Colouring,
-    shown: str,
-    title: str | None,
+    look: Look,
     axes: Axes | None,
 ) -> Axes:
     hidden = [node for node, is_hidden in network.nodes(data="hidden") if is_hidden]
@@ -41,7 +40,7 @@ def draw_network(
             figsize=(side / shape + legend, side * shape + 0.3), layout="constrained"
         ).subplots()
 
-    key = _draw_edges(axes, network, place, hidden, shown)
+    key = _draw_edges(axes, network, place, hidden, look.shown)
     area = float(np.clip(13000 / max(len(network), 1), 12, 60))
     style: dict[str, Any] = {"s": area, "zorder": 3, "ec": "white", "lw": area / 150}
     for group in colours.groups:
@@ -57,12 +56,15 @@ def draw_network(
     marks: Entries = [(Line2D([], [], ls="--", color=_HIDDEN, **diamond), "hidden node")] * bool(
         hidden
     )
-    add_legend(axes, [(colours.title, colours.entries()), (f"edge {shown}", key), (None, marks)])
+    add_legend(
+        axes, [(colours.title, colours.entries()), (f"edge {look.shown}", key), (None, marks)]
+    )
     axes.set_aspect("equal", "datalim")
     axes.margins(0.08 if len(network) <= 100 else 0.03)
     axes.set_axis_off()
-    if len(network) <= _MAX_LABELS:
-        axes.set_title(title or axes.get_title(), parse_math=False)  # it takes space from the nodes
+    if look.title:  # before the names, as it takes space from the nodes
+        axes.set_title(look.title, parse_math=False)
+    if look.labels and len(network) <= _MAX_LABELS:
         figure: Any = axes.get_figure(root=True)
         figure.draw_without_rendering()  # fixes where each node falls on the page
         radii = np.array([area**0.5 / 2] * len(observed) + [7] * len(hidden))
@@ -105,15 +107,17 @@ def _draw_edges(
     top = float(f"{np.quantile(values, 0.97):.2g}") or 1.0 if shown == "weight" else 1.0
     widest = float(np.clip(45 / len(edges) ** 0.5, 0.5, 2.4))
 
-    def look(value: Any) -> dict[str, Any]:
+    def style(value: Any) -> dict[str, Any]:
         strength = np.minimum(value / top, 1)
         return {"lw": widest * (0.2 + 0.8 * strength), "alpha": 0.15 + 0.65 * strength}
 
     lines = [(place[i], place[j]) for _, i, j in edges]
-    axes.add_collection(LineCollection(lines, colors=_EDGE, capstyle="round", **look(values)))
+    axes.add_collection(LineCollection(lines, colors=_EDGE, capstyle="round", **style(values)))
     levels = [top, top / 2, top / 5] if np.ptp(values) or shown != "weight" else [values[0]]
     more = " or more" * bool(values.max() > 1.01 * top)
-    return [(Line2D([], [], color=_EDGE, **look(v)), f"{v:.2g}{more * (v == top)}") for v in levels]
+    return [
+        (Line2D([], [], color=_EDGE, **style(v)), f"{v:.2g}{more * (v == top)}") for v in levels
+    ]
 
 
 def _label(

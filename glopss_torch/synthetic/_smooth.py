@@ -82,15 +82,16 @@ class Sample(NamedTuple):
 def random_graph(family: str, num_nodes: int, *, seed: Seed = None, **options: float) -> Tensor:
     """The adjacency of a random graph, drawn again until it is connected, in random node order.
 
-    | family | options and their defaults |
-    | --- | --- |
-    | `gaussian` | points in the unit square, weight exp(−d²/(2·`width`²)) if at least `cutoff`; 0.5, 0.75 |
-    | `erdos_renyi` | `p` = 0.2 |
-    | `preferential_attachment` | a tree |
-    | `barabasi_albert` | `m` = 2 edges for each new node |
-    | `watts_strogatz` | `k` = 4 neighbours, rewired with `p` = 0.3 |
-    | `block_model` | 3 `blocks`, with `p` = 0.5 inside and `q` = 0.04 between |
-    """  # noqa: E501
+    The families, with their options and defaults:
+
+    - `gaussian`: points in the unit square, with weight exp(−d²/(2·width²)) where that reaches
+      `cutoff`; `width=0.5`, `cutoff=0.75`
+    - `erdos_renyi`: `p=0.2`
+    - `preferential_attachment`: a tree
+    - `barabasi_albert`: `m=2` edges for each new node
+    - `watts_strogatz`: `k=4` neighbours, rewired with `p=0.3`
+    - `block_model`: `blocks=3`, with `p=0.5` inside and `q=0.04` between
+    """
     check_choice("family", family, FAMILIES)
     check_count("num_nodes", num_nodes, 2)
     rng = np.random.default_rng(seed)
@@ -116,13 +117,13 @@ def smooth_signals(
 ) -> Tensor:
     """Gaussian signals on a graph, `[nodes, signals]`, plus white noise of deviation `noise`.
 
-    | model | |
-    | --- | --- |
-    | `laplacian` | N(0, L⁺), as in the paper |
-    | `heat` | white noise, diffused for a random time |
-    | `temporal` | N(0, L⁺), each observation correlated with the one before |
-    | `unequal_noise` | N(0, L⁺), with a noise level of its own at each node |
-    | `autoregressive` | each node is a random part of its neighbours' mean, plus its own source |
+    The models:
+
+    - `laplacian`: N(0, L⁺), as in the paper
+    - `heat`: white noise, diffused for a random time
+    - `temporal`: N(0, L⁺), each observation correlated with the one before
+    - `unequal_noise`: N(0, L⁺), with a noise level of its own at each node
+    - `autoregressive`: each node is a random part of its neighbours' mean, plus its own source
     """
     check_choice("model", model, SIGNAL_MODELS)
     check_count("num_signals", num_signals)

@@ -8,7 +8,7 @@ from experiments.baselines import conic, log_degree
 from experiments.baselines import signals as methods
 from experiments.methods import distances
 from glopss_torch import solve
-from tests.support import assert_same, signals
+from tests.support import assert_same, signals, squared
 
 X = signals(7, 200).numpy()
 Z = distances(signals(7, 200))

@@ -341,3 +341,12 @@ def test_three_axes():
     with pytest.raises(ValueError, match=r"shape \(60, 4, 2\); pick a `channel`"):
         read_table(array)
     np.testing.assert_array_equal(read_table(array, channel=1).x.T, CLEAN)
+
+
+def test_a_long_table_with_decimal_commas():
+    assert_is(read(LONG.to_csv(index=False, sep=";", decimal=",")))
+
+
+def test_one_node_in_two_spellings_is_refused():
+    with pytest.raises(ValueError, match="'ALDER' and 'alder' seem to be one node"):
+        read(LONG.to_csv(index=False).replace("alder", "ALDER", 1))
