@@ -30,7 +30,7 @@ class EdgeList(NamedTuple):
         index, place = self.directed or both_directions(
             self.source, self.target, math.prod(self.shape)
         )
-        return index, self.weight.index_select(0, place)
+        return index.clone(), self.weight.index_select(0, place)
 
     def dense(self) -> Tensor:
         if (nodes := self.shape[-1]) > _MAX_DENSE_NODES:

@@ -102,6 +102,7 @@ def test_a_dataset_from_python(tmp_path):
     assert_same(stored["probability"], estimator(x[:7]).probability)
 
 
+@pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")  # as a user's may be
 def test_a_graph_that_does_not_converge_is_not_written(tmp_path):
     report = learn_all(GLOPSS(max_iter=1), [signals()], tmp_path, progress=False)
     assert "did not converge" in report.failed["000000"]

@@ -35,3 +35,11 @@ def test_laplacian_and_networkx():
 
 def test_a_given_graph():
     assert repr(Graph(1 - torch.eye(3))) == "Graph(nodes=3, edges=3, converged=True)"
+
+
+def test_a_caller_may_change_the_edges_in_place():
+    graph = GLOPSS()(signals().requires_grad_())
+    index, weight = graph.edges()
+    index += 100
+    weight.sum().backward()
+    assert torch.equal(graph.edge_index, index - 100)

@@ -141,6 +141,10 @@ def test_unfit_files_are_refused(tmp_path):
         torch.save(content, path)
         with pytest.raises(ValueError, match=message):
             UnrolledGLOPSS.from_pretrained(path)
+    weights = stored["glopss_torch"]["weights"]["schedule.log_steps"].numpy().tobytes()
+    path.write_bytes(shipped.read_bytes().replace(weights, bytes(4) + weights[4:]))
+    with pytest.raises(ValueError, match="damaged"):
+        UnrolledGLOPSS.from_pretrained(path)
     with pytest.raises(ValueError, match="is for UnrolledGLOPSS"):
         NeuralGLOPSS.from_pretrained(shipped)
     with pytest.raises(ValueError, match="do not fit"):
