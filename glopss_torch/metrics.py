@@ -16,7 +16,7 @@ def f_score(estimate: Graph | Tensor, truth: Graph | Tensor, *, threshold: float
     """The harmonic mean of precision and recall. It is 1 if neither graph has an edge.
 
     Args:
-        threshold: Count only the weights above this share of the graph's largest.
+        threshold: Count only the weights above this fraction of the graph's largest.
 
     Example:
         >>> path = torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]])

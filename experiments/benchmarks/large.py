@@ -17,7 +17,8 @@ from .isolated import isolated
 
 def run(quick: bool) -> Rows:
     many, more = (1000, 3000) if quick else (100_000, 1_000_000)
-    _in_space(5000), _allowed(300)  # so that no timing includes compiling
+    _in_space(5000)  # so that no timing includes compiling
+    _allowed(300)
     tasks = [
         (
             f"{many:,} × 32, degree 10, and backward",

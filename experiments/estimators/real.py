@@ -49,7 +49,7 @@ def _lasso(x: Tensor) -> Tensor:
 def _methods() -> dict[str, Callable[[Tensor], Any]]:
     """The rivals get the prepared signals, from which the general weights' inputs come too."""
     options: dict[str, Any] = {"standardize": True, "nan_policy": "omit"}
-    ours = [
+    ours: list[Callable[[Tensor], Any]] = [
         NeuralGLOPSS.from_pretrained("general"),
         GLOPSS(**options),
         lambda x: GLOPSS()(prepared(x)),
@@ -83,7 +83,7 @@ def run(quick: bool) -> Rows:
                     ranking = graph = learn(x)
                     graph = _strongest(ranking) if isinstance(ranking, Tensor) else graph
                     scores = average_precision(ranking, truth), f_score(graph, truth)
-                    for task, score in zip(("real_precision", "real_f_score"), scores, strict=True):
+                    for task, score in zip(("precision", "f_score"), scores, strict=True):
                         yield dict(task=task, table=name, method=method, score=float(score))
                 yield from _calibration("real", general(x).probability, truth, 1 / len(tables))
 
@@ -101,9 +101,9 @@ def run(quick: bool) -> Rows:
             for method in (*_SHOWN, *_SHOWN_TOO[:2]):
                 found = methods[method](table.x)
                 scores = getattr(found, "probability", getattr(found, "adjacency", found))
-                score = float(same[_strongest(scores)].mean())
-                yield dict(task="real_groups", table=name, method=method, score=score)
-            yield dict(task="real_groups", table=name, method="chance", score=float(same.nanmean()))
+                within = float(same[_strongest(scores)].mean())
+                yield dict(task="groups", table=name, method=method, score=within)
+            yield dict(task="groups", table=name, method="chance", score=float(same.nanmean()))
 
 
 def _calibration(kind: str, probability: Tensor, truth: Tensor, weight: float) -> Rows:
@@ -120,16 +120,19 @@ def _calibration(kind: str, probability: Tensor, truth: Tensor, weight: float) -
 
 def report(results: pd.DataFrame) -> Report:
     found: Report = {}
-    for task, rows in results.groupby("task"):
-        if task == "calibration":
-            found[task] = _plot(rows)
-            continue
-        table = pivot(rows, "table", "method", "score")
-        text = table.map("{:.2f}".format)
-        if task != "real_groups":
-            text.loc["**mean**"] = table.mean().map("**{:.3f}**".format)
-        found[task] = text
+    found["calibration"] = _plot(results[results.task == "calibration"])
+    if len(rows := results[results.task == "groups"]):
+        found["real_groups"] = pivot(rows, "table", "method", "score").map("{:.2f}".format)
+    if len(rows := results[results.task == "precision"]):
+        found["real"] = _scores(rows) + " / " + _scores(results[results.task == "f_score"])
     return found
+
+
+def _scores(rows: pd.DataFrame) -> pd.DataFrame:
+    table = pivot(rows, "table", "method", "score")
+    text = table.map("{:.2f}".format)
+    text.loc["**mean**"] = table.mean().map("**{:.3f}**".format)
+    return text
 
 
 def _plot(rows: pd.DataFrame) -> Figure:

@@ -13,7 +13,7 @@ _NINES = re.compile(
 _HUGE = re.compile(r"-?(1|9\.96921|3\.40282\d?|1\.797693|1\.70141\d?)e\+(1[05-9]|[2-9]\d|\d{3})")
 _OTHERS = re.compile(r"-([125]00|1000+|9998|3276[78]|2\.147484e\+09)")
 _LEAST_OTHERS = 5  # real values of a node, to judge by
-_FAR = 3.0  # times the range of those
+_LEAST_RANGES_AWAY = 3.0  # from those values, for a code
 
 
 def gap_codes(x: np.ndarray, least: np.ndarray, most: np.ndarray) -> dict[int, list[float]]:
@@ -59,7 +59,7 @@ def _is_far(code: float, beyond: float, low: float, high: float, spread: float) 
         return True  # below zero, where nothing else is
     if spread == 0 and abs(code) < 1e10:  # a node that is mostly quiet, with rare events
         return nines and abs(code) >= 9999 and high > low and beyond > 100 * (high - low)
-    return beyond > _FAR * (high - low) or (code < 0 <= low and beyond > 3 * spread)
+    return beyond > _LEAST_RANGES_AWAY * (high - low) or (code < 0 <= low and beyond > 3 * spread)
 
 
 def with_gaps(x: np.ndarray, codes: dict[int, list[float]]) -> list[str]:

@@ -41,7 +41,7 @@ def draw_network(
         ).subplots()
 
     key = _draw_edges(axes, network, place, hidden, look.shown)
-    square_inches = axes.bbox.size.prod() / axes.figure.dpi**2
+    square_inches = axes.bbox.width * axes.bbox.height / axes.figure.dpi**2
     area = float(np.clip(150 * square_inches / max(len(network), 1), 12, 60))
     style: dict[str, Any] = {"s": area, "zorder": 3, "ec": "white", "lw": area / 150}
     for group in colours.groups:

@@ -83,7 +83,7 @@ class SyntheticGraphs(LightningDataModule):
                     f"{name}={[low, high]} is no range; pass [low, high], from {least}"
                 )
         if not all(0 <= fraction <= 1 for fraction in (varied, with_hubs, standardized)):
-            raise ValueError("varied, with_hubs and standardized are shares; pass 0 to 1")
+            raise ValueError("varied, with_hubs and standardized are fractions; pass 0 to 1")
         check_count("batch_size", batch_size)
         check_count("train_batches", train_batches)
         check_count("val_batches", val_batches)

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,19 +17,20 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No reassociation: Newton's carried slack depends on the order of its sums.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_OPTIONS["no_cfunc_wrapper"] = True
+_njit: Any = partial(
+    numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
+)
 _SOLVERS = Path(__file__).parent.parent
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only the kernel calls."""
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+    return _njit(no_cpython_wrapper=True)(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a function into its one caller, so that all that it calls is optimised once less."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return _njit(inline="always")(function)
 
 
 def entry(function: Function) -> Function:
@@ -37,7 +38,7 @@ def entry(function: Function) -> Function:
     folder, users = _cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
     vars(numba.config)["CACHE_DIR"] = folder
     try:
-        return numba.njit(cache=bool(folder), **_OPTIONS)(function)
+        return _njit(cache=bool(folder))(function)
     finally:
         vars(numba.config)["CACHE_DIR"] = users
 

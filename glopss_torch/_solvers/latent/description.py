@@ -96,7 +96,7 @@ def _describe_edges(model: Likelihood, theta: Tensor, direct: Tensor) -> tuple[f
     overlap = 2 * edges @ edges / (degrees[:, None] + degrees - 2 * edges + 2)
     overlap, is_edge = overlap[model.i[direct[:-1]], model.j[direct[:-1]]], theta[direct].sign()
 
-    # A logistic regression of edges on the share of neighbours that their ends have in common.
+    # A logistic regression of edges on the fraction of neighbours that their ends share.
     inputs = torch.stack([torch.ones_like(overlap), overlap - overlap.mean()], 1)
     blind = ((is_edge.sum() + 0.5) / (len(is_edge) + 1)).logit()
     fitted, ridge = torch.stack([blind, 0 * blind]), inputs.new_full((2,), _RIDGE).diag()
