@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-CLOCK = re.compile(  # whatever its values
+CLOCK = re.compile(  # whatever its values, unless it is a `_namesake`
     r"(date|time|datetime|timestamp|date.time|year|month|week|day|hour|minute|seconds?|index|row)"
     r"([ _]*[(\[].*[)\]]|_(s|ms|utc))?|unnamed: 0|__index_level_\d+__",
     re.IGNORECASE,
 )
+_COUNTED = re.compile(r"year|month|week|day|hour|minute|seconds?|index|row", re.IGNORECASE)
 DATE_PART = re.compile(  # if it holds whole numbers that mostly rise
     r"#?(yy|yyyy|yr|mm|mo|mon|dd|dy|da|hh|hr|mn|min|ss|sec|doy|dow|weekday|quarter|qtr|jahr|monat"
     r"|woche|tag|stunde|ann[ée]e|an|mois|semaine|jour|heure|a[ñn]o|m[eê]s|semana|d[ií]a|hora|anno"
@@ -53,6 +54,8 @@ def find_clocks(
         for place, j in enumerate(columns):
             name, column = names[j] if names else None, values[:, j]
             leading = first is not None and place == len(found) and columns[0] == first
+            if name and not (leading or ordered[place]) and _namesake(name, column):
+                continue
             if name is not None and (CLOCK.fullmatch(name) or (leading and not name)):
                 found.append(j)
             elif ordered[place] and np.isfinite(column).all():
@@ -83,6 +86,17 @@ def is_compact_date(column: np.ndarray, ordered: bool = True) -> bool:
 
 def _is_whole(column: np.ndarray) -> bool:
     return bool((column == column.round()).all())
+
+
+def _namesake(name: str, column: np.ndarray) -> bool:
+    """Whether it only has a counter's name, as the airport DAY or a stock index does.
+
+    A counter in shuffled rows still steps evenly once it is sorted.
+    """
+    if not _COUNTED.fullmatch(name):
+        return False
+    steps = np.diff(np.unique(column[np.isfinite(column)]))
+    return len(steps) > 9 and np.isclose(steps, steps.min()).mean() < 0.5
 
 
 def _is_clock(column: np.ndarray, name: str | None, few: bool, leading: bool, last: bool) -> bool:

@@ -111,6 +111,14 @@ def test_clocks_and_counters(start, step, kind, place, separator):
     assert "`select`" in table.notes[0]
 
 
+@given(st.integers(1, 4), st.sampled_from(["DAY", "Index", "ROW", "second"]), st.integers(0, 99))
+def test_a_counter_s_name_is_not_enough(place, name, seed):
+    rng = np.random.default_rng(seed)
+    signal = rng.lognormal(7, 1, 60).round(seed % 3)
+    assert_is(read(frame := with_columns(place, {name: signal})), frame)
+    assert_is(read(with_columns(place, {name: rng.permutation(70)[:60]})))
+
+
 def test_a_jittered_clock_with_an_unknown_name():
     times = np.arange(60) / 50 + np.random.default_rng(0).uniform(0, 0.002, 60)
     assert_is(read(with_columns(4, {"kello": times})))
