@@ -126,7 +126,7 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
             graph, node = faulty.nonzero()[0].tolist()
             raise NodeError(problem, [node], layout.locate(graph))
 
-    least, most = (value.item() for value in x.aminmax()) if x.numel() else (0.0, 0.0)
+    least, most = (value.item() for value in x.detach().aminmax()) if x.numel() else (0.0, 0.0)
     largest = max(-least, most)
     has_gaps = not largest <= _LARGEST
     if has_gaps:
@@ -150,7 +150,7 @@ def _check_distances(name: str, z: Tensor, layout: Layout) -> bool:
     """Raise for a faulty entry, and say whether `z` can be used as it is."""
     if not z.numel():
         return True
-    least, most = torch.stack(z.aminmax()).tolist()
+    least, most = torch.stack(z.detach().aminmax()).tolist()
     strips = (
         (z[:, i:, i : i + _STRIP], z[:, i : i + _STRIP, i:]) for i in range(0, z.shape[1], _STRIP)
     )

@@ -69,7 +69,8 @@ def _by_pivots(weights: csr_array) -> np.ndarray:
     """Classical scaling of the hops to a few nodes, which unfolds the graph as a whole."""
     rng = np.random.default_rng(0)
     pivots = rng.permutation(weights.shape[0])[:_PIVOTS]
-    squares = shortest_path((weights > 0).astype(float), indices=pivots).T ** 2
+    places = weights.indices.astype(np.int32), weights.indptr.astype(np.int32)  # for SciPy 1.13
+    squares = shortest_path(csr_array((np.ones(weights.nnz), *places)), indices=pivots).T ** 2
     centred = squares - squares.mean(0) - squares.mean(1, keepdims=True) + squares.mean()
     u, s, _ = np.linalg.svd(centred, full_matrices=False)
     points = u[:, :2] * s[:2] ** 0.5

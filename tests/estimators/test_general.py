@@ -52,9 +52,11 @@ def test_units_distortions_and_order_do_not_matter(general):
 
 
 def test_shuffled_rows_still_work(general):
-    x, truth, _ = sample_table("markov", 20, num_signals=1000, distortions=(), seed=1)
-    scores = [average_precision(general(each), truth) for each in (x, x[:, torch.randperm(1000)])]
-    assert scores[1] > scores[0] - 0.1
+    """Shuffling loses what the order knew, but `GLOPSS` never used that."""
+    drawn = [sample_table("markov", 20, distortions=(), seed=seed)[:2] for seed in range(40)]
+    x, truth = map(torch.stack, zip(*drawn, strict=True))
+    ours, theirs = general(x[..., torch.randperm(200)]), GLOPSS(standardize=True)(x)
+    assert average_precision(ours, truth).mean() > average_precision(theirs, truth).mean() + 0.05
 
 
 def test_gaps_constants_and_padding(general):

@@ -93,6 +93,7 @@ def test_a_killed_run_resumes_to_the_same_weights(glopss, tmp_path):
     assert torch.equal(first.schedule.log_steps, second.schedule.log_steps)
 
     np.save(table := tmp_path / "table.npy", signals().T)
+    first.tol = 1e-3  # beyond six layers, so that the loaded ones show their evaluation mode
     with pytest.warns(match="did not converge"):
         first(signals())
     shutil.copy(whole / "last.ckpt", mine := tmp_path / "mine.ckpt")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..degree import DEFAULT_DEGREE, GRID, LEAST_WEIGHT, NEW_SEARCH, advance
-from ..newton.iteration import BARRIER, START_NEIGHBOURS
+from ..newton.iteration import BARRIER, START_NEIGHBOURS, STIFF
 from .distances import (
     copied_distances,
     least_gaps,
@@ -149,6 +149,8 @@ def _search(
                 return solved, found
             scale, last = scale * factor, True
         near = solved.residual <= tol and 0.5 < scale / previous < 2
+        for value in solved.dual:
+            near &= value < STIFF  # an outlier's λ must be right to many digits, so it starts anew
         for node in range(len(z)):
             dual[node] = solved.dual[node] * (scale / previous) ** 0.9 if near else 0.0
 
