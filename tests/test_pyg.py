@@ -11,6 +11,7 @@ from torch_geometric.utils import to_dense_adj
 from glopss_torch import GLOPSS, Bootstrap, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
 from glopss_torch.batch import learn_all
 from glopss_torch.pyg import GraphFolder, GraphLayer, LearnGraph
+from glopss_torch.synthetic import sample_table
 from tests.support import ESTIMATORS, ROOT, assert_same, each, finish, launch, signals
 
 
@@ -224,7 +225,8 @@ def test_a_last_graph_with_no_node_still_counts():
     }
 )
 def test_an_output_folder_collates(make, format, tmp_path):
-    tables = [signals(8, 200), signals(12, 200), torch.randn(6, 200).double()]
+    tables = [sample_table("field", n, distortions=(), seed=n).x for n in (8, 12)]
+    tables.append(torch.randn(6, 200).double())  # whose graph may be empty
     learn_all(make(), tables, tmp_path, format=format, progress=False)
     batch = next(iter(DataLoader(GraphFolder(tmp_path), batch_size=3)))
     expected = make()(tables[1])

@@ -19,5 +19,7 @@ def test_a_graph_alone_equals_itself_in_a_batch(nodes, count, power, seed, ties)
 
 
 @pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
-def test_outliers_do_not_hold_up_the_other_nodes(solver):
+@pytest.mark.parametrize("seed", [0, 2, 6, 7])
+def test_outliers_do_not_hold_up_the_other_nodes(solver, seed):
+    torch.manual_seed(seed)
     assert GLOPSS(10, solver=solver)(points("outliers", 300)).iterations <= 10

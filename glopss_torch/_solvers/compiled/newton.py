@@ -11,6 +11,7 @@ from ..newton.iteration import (
     ACCURATE,
     BARRIER,
     DRIFT,
+    OUTLIER,
     PLAIN_STEPS,
     SINGULAR,
     START_NEIGHBOURS,
@@ -122,6 +123,9 @@ def _iterate(
     max_iter: int,
 ) -> tuple[Array, Array, float, int]:
     nodes, steps, lowering = len(dual), 0, barrier > BARRIER
+    accurate = lowering
+    for value in dual:
+        accurate |= value > OUTLIER
     slack = _slack(i, j, cost, dual)
     first, second, degrees = _edges(i, j, slack, nodes, free)
     final = _residual(dual, degrees, BARRIER)
@@ -129,7 +133,7 @@ def _iterate(
         if lowering:
             barrier = _lowered(barrier, dual, degrees, tol)
         residual = _residual(dual, degrees, barrier)
-        rtol = ACCURATE if lowering else min(0.1, max(0.3 * residual, 0.3 * tol / residual))
+        rtol = ACCURATE if accurate else min(0.1, max(0.3 * residual, 0.3 * tol / residual))
         descent, curvature = _model(i, j, slack, dual, degrees, barrier)
         step = conjugate_gradients(first, second, curvature, descent, rtol)
         slope, shrink = 0.0, 1.0

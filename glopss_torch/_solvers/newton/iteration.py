@@ -20,7 +20,8 @@ STIFF = 30.0  # above this cost to a nearest neighbour, plain Newton may crawl
 PLAIN_STEPS = 25  # an ordinary graph takes 4 to 9
 SINGULAR = 1e-13  # least curvature that keeps a bipartite graph's Hessian definite in float64
 DRIFT = 1e-13  # how far the carried slack may be from λ_i + λ_j − cost, relative to λ_i + λ_j
-ACCURATE = 1e-6  # of a linear solve while the barrier is being lowered
+OUTLIER = STIFF**2  # past this λ, a node's tiny degree is lost in the error of a rough step
+ACCURATE = 1e-6  # of a linear solve with such a node, or while the barrier is being lowered
 FLOAT32_TOL = 2e-6  # float32 cannot resolve a smaller residual
 
 _TRIALS = 2  # step lengths in one step; if neither will do, the next step starts from a shorter
@@ -147,7 +148,8 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     gap = pairs.smallest(-slack)
     reach = torch.where((gap < 0) | (dual < STIFF), dual, dual.minimum(gap + goal))
     # An inexact solve is enough far from the optimum, and keeps the convergence superlinear.
-    rtol = ACCURATE if accurate else residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
+    rough = residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
+    rtol = ACCURATE if accurate else rough.where(dual.amax() <= OUTLIER, ACCURATE)
     step = pairs.solve(slack.relu(), (goal / reach).clamp_min(SINGULAR), descent, rtol)
     step = step.where(wanted, 0.0)
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
