@@ -40,8 +40,9 @@ def report(results: pd.DataFrame) -> Report:
             axes.plot(table[name], label=name, **(thin if name.startswith(_SAME_GRAPH) else style))
         axes.set(xlabel=_SWEEPS[sweep][2], ylabel="median F-score", xticks=table.index)
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
-    table = pivot(results, "method", "sweep", "f_score").add_prefix("mean over ")
-    return {"f_scores": table, "recovery": figure}
+    table = pivot(results, "method", "sweep", "f_score").add_prefix("mean over ").round(3)
+    alike = table.reset_index().groupby(list(table), sort=False).method.agg("; ".join)
+    return {"f_scores": alike.reset_index().set_index("method"), "recovery": figure}
 
 
 def _graphs(purpose: str, count: int, nodes: int, sweep: str, level: float) -> Sample:
