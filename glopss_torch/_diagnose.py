@@ -106,9 +106,10 @@ _MESSAGES = {
     "independent": "all {count} nodes show no more dependence than chance, so any edge may be "
     "noise; collect more observations, or check that the nodes were measured at the same times",
     "trend": "{count} nodes ({nodes}) follow a trend or a random walk, which makes unrelated nodes "
-    "look alike; use --method auto, or preprocessing.innovations",
+    "look alike; --method auto allows for that, and so does preprocessing.innovations",
     "outlier": "observation(s) {rows}, counted from 0, dominate {count} node(s) ({nodes}) and can "
-    "make or break their edges; mend them, or use --method auto or preprocessing.normal_scores",
+    "make or break their edges; mend them if they are errors. --method auto allows for them, and "
+    "so does preprocessing.normal_scores",
     "duplicate": "nodes {nodes} are the same signal up to scale and offset, so their edges say "
     "nothing new; keep one of them",
 }
