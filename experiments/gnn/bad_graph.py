@@ -21,8 +21,8 @@ from .no_graph import on_citations
 from .tasks import accuracies, citations, views
 
 _KINDS, _HOPS = ("words", "topics"), (1, 3)
-_OURS = [("words", 50, 0.2), ("topics", 50, 0.3), ("words", 25, 0.45), ("topics", 25, 0.6)]
-_OURS += [("words", 25, 0.8), ("topics", 25, 0.8)]  # the points, the degree and the strength
+_OURS = [("words", 80, 0.15), ("words", 50, 0.25), ("words", 40, 0.4), ("words", 25, 0.7)]
+_OURS += [("topics", 50, 0.3), ("topics", 25, 0.6)]  # the points, the degree and the strength
 
 
 class LearnedStrength(nn.Module):
@@ -40,7 +40,7 @@ class LearnedStrength(nn.Module):
 
 
 def run(quick: bool) -> Rows:
-    epochs, seeds = (1, 1) if quick else (80, 5)
+    epochs, seeds = (1, 1) if quick else (60, 5)
     for name in (
         ["cora_prognn"] if quick else ("cora", "citeseer", "cora_prognn", "citeseer_prognn")
     ):

@@ -20,6 +20,8 @@ class Task(NamedTuple):
     train: Tensor
     validation: Tensor
     test: Tensor
+    learning_rate: float = 0.01
+    weight_decay: float = 5e-4
 
 
 class Fit(NamedTuple):
@@ -64,14 +66,14 @@ def _propagation(edges: Edges, nodes: int) -> Callable[[Tensor], Tensor]:
 def fit(task: Task, graph: Graph, seed: int, *, epochs: int, hops: int = 1) -> Fit:
     """Train two convolutions, the second over `hops`, and keep the best epoch on validation."""
     torch.manual_seed(seed)
-    x, y, train, validation, test = task
+    x, y, train, validation, test, rate, decay = task
     first, second = nn.Linear(x.shape[1], 32), nn.Linear(32, int(y.max()) + 1)
     groups: list[dict[str, Any]] = [{"params": [*first.parameters(), *second.parameters()]}]
     if isinstance(graph, nn.Module):
         groups.append({"params": list(graph.parameters()), "lr": 0.05, "weight_decay": 0})
     else:
         fixed = _propagation(graph, len(x))
-    optimizer = torch.optim.Adam(groups, 0.01, weight_decay=5e-4)
+    optimizer = torch.optim.Adam(groups, rate, weight_decay=decay)
     features = _times(x) if x.count_nonzero() < x.numel() / 10 else x.matmul
 
     def logits(spread: Callable[[Tensor], Tensor], training: bool) -> Tensor:

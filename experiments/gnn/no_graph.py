@@ -14,11 +14,11 @@ from .gcn import Fit, Graph, Task, fit, tuned
 from .tasks import accuracies, citations, small_table, views
 
 _LABELS = {"wine": 10, "breast_cancer": 10, "digits": 50}
-_SIZES, _HOPS = (15, 30, 80), (1, 3)
+_SIZES, _HOPS = (15, 40, 120), (1, 3)
 
 
 def run(quick: bool) -> Rows:
-    epochs, seeds = (2, 1) if quick else (80, 5)
+    epochs, seeds = (2, 1) if quick else (60, 5)
     for name in ["wine"] if quick else _LABELS:
         task_of = partial(small_table, name, _LABELS[name])
         yield from compare(name, task_of, lambda task, _: task.x, ["features"], epochs, seeds)

@@ -16,7 +16,7 @@ from .. import data
 from ..harness import pivot, with_error
 from .gcn import Task
 
-_TOPICS = 64
+_TOPICS = 128
 
 
 def small_table(name: str, labels: int, seed: int, noise: int = 0, size: int | None = None) -> Task:
@@ -34,7 +34,11 @@ def small_table(name: str, labels: int, seed: int, noise: int = 0, size: int | N
 
 
 def citations(name: str) -> tuple[Task, dict[str, Tensor]] | None:
-    """With TF-IDF features and the published split, and the versions of its graph."""
+    """With the published split, and the versions of its graph.
+
+    A word weighs the root of its inverse document frequency. On the validation nodes, that gave
+    better graphs than the frequency's full weight, by about three points.
+    """
     if not os.environ.get("GLOPSS_DATA") and name in ("cora", "citeseer"):
         stored = _planetoid(name)
     else:
@@ -45,9 +49,11 @@ def citations(name: str) -> tuple[Task, dict[str, Tensor]] | None:
     if not stored:
         return None
     x, masks = stored["x"].float(), (stored[f"{use}_mask"] for use in ("train", "val", "test"))
-    x = normalize(x * (len(x) / (1 + x.sum(0))).log())
+    x = normalize(x * (len(x) / (1 + x.sum(0))).log().sqrt())
     graphs = {key: value.long() for key, value in stored.items() if key.startswith("edge_index")}
-    return Task(x, stored["y"].long(), *masks), graphs
+    return Task(x, stored["y"].long(), *masks)._replace(
+        learning_rate=0.02, weight_decay=1e-3
+    ), graphs
 
 
 def _planetoid(name: str) -> dict[str, Tensor] | None:
