@@ -76,3 +76,30 @@ def test_the_shipped_weights_give_the_output_that_they_gave():
     expected = pickled("expected")["shipped"]
     assert_same(UnrolledGLOPSS.from_pretrained()(X), expected["unrolled"], 1e-11)
     assert_same(NeuralGLOPSS.from_pretrained()(X).probability, expected["neural"], 1e-9)
+
+
+SECOND = STORED.with_name("2")
+
+
+def test_a_batch_folder_of_version_2_resumes_after_its_input_has_moved(glopss, tmp_path):
+    np.save(tmp_path / "stack.npy", torch.load(SECOND / "expected.pt")["x"].numpy().T[None])
+    shutil.copytree(SECOND / "batch", tmp_path / "out", copy_function=shutil.copy)
+    arguments = ("batch", tmp_path / "stack.npy", "-o", tmp_path / "out", "--method", "auto")
+    assert "1 were there already" in glopss(*arguments)[2]
+
+
+@pytest.mark.parametrize("name", ["prior", "bootstrap", "table"])
+def test_pickles_of_priors_the_bootstrap_and_table_networks(name):
+    stored = torch.load(SECOND / "pickles.pt", weights_only=False)
+    expected = torch.load(SECOND / "expected.pt")
+    known = {"prior": expected["prior"]} if name == "prior" else {}
+    for graph in (stored["graphs"][name], stored["estimators"][name](expected["x"], **known)):
+        assert_same(graph, expected["adjacency"][name], 1e-5)
+        if field := {"bootstrap": "frequency", "table": "probability"}.get(name):
+            assert_same(getattr(graph, field), expected[field], 1e-5)
+
+
+def test_the_general_weights_give_the_output_that_they_gave():
+    expected = torch.load(SECOND / "expected.pt")
+    found = NeuralGLOPSS.from_pretrained("general")(expected["x"])
+    assert_same(found.probability, expected["general"], 1e-5)

@@ -26,7 +26,9 @@ _STEPS_PER_LAYER = 2
 _MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
 _OUTPUTS = 4  # for each pair: the logit, the weight, the distance's correction, and the noise
 MAX_TABLE_NODES = 1000  # with `inputs="table"`; such a table takes about 2 GB
-_LEAST_PROBABILITY = 0.2  # of an edge from a table; the best on simulated validation tables
+# Of an edge from a table. On simulated validation tables it costs under 0.005 of the best F-score,
+# and it keeps out chance edges.
+_LEAST_PROBABILITY = 0.25
 
 
 class NeuralGraph(Graph):
