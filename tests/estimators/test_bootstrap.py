@@ -52,6 +52,13 @@ def test_frequencies_rank_true_edges_as_well_as_weights():
     assert by_frequency.mean() >= average_precision(GLOPSS(4)(x), truth).mean()
 
 
+def test_on_long_tables_the_weight_orders_the_edges_that_always_return():
+    x, truth, _ = draw("bootstrap", 12, "barabasi_albert", 20, num_signals=2000)
+    graph = Bootstrap(GLOPSS(), 40, threshold=0)(x)
+    by_both = average_precision(graph.frequency + 1e-3 * graph.adjacency, truth)
+    assert by_both.mean() > average_precision(graph, truth).mean()
+
+
 @pytest.mark.parametrize(
     "make", [GLOPSS, lambda: NeuralGLOPSS.from_pretrained("general"), lambda: LatentLaplacian(0)]
 )
