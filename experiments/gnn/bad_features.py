@@ -15,7 +15,7 @@ from .tasks import accuracies, small_table
 
 # The labels, the columns of noise, and the nodes.
 _TABLES = {"digits": (150, 192, 900), "wine": (30, 100, None), "breast_cancer": (50, 200, None)}
-_HOPS = (1, 3)
+_HOPS = (1, 3, 6)
 _METHODS: dict[str, tuple[Callable[..., Graph], list[tuple[Any, ...]]]] = {
     "nearest neighbours": (tapering, [(5,), (10,), (20,), (40,)]),
     "soft neighbours, trained through": (SoftNeighbours, list(product((15, 60), (10.0, 30.0)))),

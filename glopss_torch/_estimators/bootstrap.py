@@ -23,8 +23,8 @@ class Bootstrap(Estimator):
 
     The result is the graph of the whole data, less the edges whose `frequency` is under
     `threshold`. That measures stability, not significance: every resample keeps the table's chance
-    correlations, so ask `diagnose` too. On a long table many edges always return: rank by frequency,
-    and then by weight. The frequencies are dense, and have no gradient.
+    correlations, so ask `diagnose` too. On a long table many edges always return: rank by
+    frequency, and then by weight. The frequencies are dense, and have no gradient.
 
     Args:
         estimator: Any estimator. Its own options say how to standardize, and about gaps.
