@@ -37,7 +37,7 @@ def run(quick: bool) -> Rows:
 
 
 def report(results: pd.DataFrame) -> Report:
-    return {"l2g": pivot(results, "method", "family", "gmse")}
+    return {"l2g": pivot(results, "family", "method", "gmse")}
 
 
 def _graphs(purpose: str, count: int, family: str) -> tuple[Tensor, Tensor]:

@@ -56,7 +56,7 @@ def run(quick: bool) -> Rows:
 
 
 def report(results: pd.DataFrame) -> Report:
-    return {"graphs": results.groupby("graph", sort=False).agg(with_error)}
+    return {"graphs": results.groupby("graph", sort=False).agg(with_error).T.rename_axis("graph")}
 
 
 def _learn(sets: list[list[Data]], steps: int, model: Classifier) -> Result:

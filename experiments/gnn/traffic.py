@@ -59,7 +59,7 @@ def report(results: pd.DataFrame) -> Report:
         "mean absolute error, mph": each.apply(summary),
         "less that of ours": each.sub(each["ours"], axis=0).apply(summary),
     }
-    return {"traffic": pd.DataFrame(table)}
+    return {"traffic": pd.DataFrame(table).T.rename_axis("graph")}
 
 
 def _forecast(speed: Tensor, end: int, steps: int, edges: Edges) -> Result:

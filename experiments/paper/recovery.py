@@ -42,7 +42,8 @@ def report(results: pd.DataFrame) -> Report:
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside right center")
     table = pivot(results, "method", "sweep", "f_score").add_prefix("mean over ").round(3)
     alike = table.reset_index().groupby(list(table), sort=False).method.agg("; ".join)
-    return {"f_scores": alike.reset_index().set_index("method"), "recovery": figure}
+    table = alike.reset_index().set_index("method").T.rename_axis("F-score")
+    return {"f_scores": table, "recovery": figure}
 
 
 def _graphs(purpose: str, count: int, nodes: int, sweep: str, level: float) -> Sample:
