@@ -12,7 +12,7 @@ model:
 data:
   table_models:
     [field, field, field, field, field, markov, markov, vector_autoregression,
-     vector_autoregression, causal, causal, causal, independent, independent]
+     vector_autoregression, causal, causal, causal, laplacian, laplacian, independent, independent]
   num_nodes: [8, 180]
   num_signals: [30, 5000]
   batch_size: 10

@@ -48,12 +48,12 @@ def citations(name: str) -> tuple[Task, dict[str, Tensor]] | None:
         )
     if not stored:
         return None
-    x, masks = stored["x"].float(), (stored[f"{use}_mask"] for use in ("train", "val", "test"))
+    train, validation, test = (stored[f"{use}_mask"] for use in ("train", "val", "test"))
+    x = stored["x"].float()
     x = normalize(x * (len(x) / (1 + x.sum(0))).log().sqrt())
     graphs = {key: value.long() for key, value in stored.items() if key.startswith("edge_index")}
-    return Task(x, stored["y"].long(), *masks)._replace(
-        learning_rate=0.02, weight_decay=1e-3
-    ), graphs
+    task = Task(x, stored["y"].long(), train, validation, test)
+    return task._replace(learning_rate=0.02, weight_decay=1e-3), graphs
 
 
 def _planetoid(name: str) -> dict[str, Tensor] | None:

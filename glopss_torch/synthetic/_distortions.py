@@ -52,6 +52,11 @@ def _regimes(x: Array, rng: Generator) -> Array:
     return x + log_uniform(rng, 0.3, 1.5) * shifts[:, np.sort(rng.integers(count, size=x.shape[1]))]
 
 
+def _centring(x: Array, rng: Generator) -> Array:
+    """Each observation less its mean, as with shares of a whole, or re-referenced EEG."""
+    return x - x.mean(0)
+
+
 def _volatility(x: Array, rng: Generator) -> Array:
     return x * np.exp(rng.uniform(0.2, 0.7) * series(rng, 1, x.shape[1], log_uniform(rng, 0.1, 50)))
 
@@ -100,6 +105,7 @@ _DISTORTIONS: dict[str, tuple[Callable[[Array, Generator], Array], float]] = {
     "seasons": (_seasons, 0.3),
     "trends": (_trends, 0.25),
     "regimes": (_regimes, 0.1),
+    "centring": (_centring, 0.1),
     "volatility": (_volatility, 0.2),
     "counts": (_counts, 0.18),
     "skew": (_skew, 0.15),

@@ -61,6 +61,16 @@ def _markov(rng: Generator, nodes: int, length: int, memory: float) -> tuple[Arr
     return x + _sampling_noise(rng, sizes, length), upper
 
 
+def _laplacian(rng: Generator, nodes: int, length: int, memory: float) -> tuple[Array, Array]:
+    """The paper's signals. They have no common part, so most pairs' correlation is negative."""
+    upper, _ = network(rng, nodes, sparse=rng.random() < 0.2)
+    weights = (upper + upper.T) / upper[upper > 0].mean()
+    values, vectors = np.linalg.eigh(np.diag(weights.sum(1)) - weights)
+    gains = (values > 1e-9) / np.sqrt(values.clip(1e-9))
+    x = (vectors * gains) @ series(rng, nodes, length, memory * (rng.random() < 0.4))
+    return x + rng.uniform(0.02, 0.6) * rng.standard_normal(x.shape), upper
+
+
 def _sampling_noise(rng: Generator, sizes: Array, length: int) -> Array | float:
     """Small places are noisier."""
     noise = rng.uniform(0, 0.8) * sizes[:, None] ** -0.5 * rng.standard_normal((len(sizes), length))
@@ -111,6 +121,7 @@ _MODELS: dict[str, Callable[[Generator, int, int, float], tuple[Array, Array]]] 
     "markov": _markov,
     "vector_autoregression": _vector_autoregression,
     "causal": _causal,
+    "laplacian": _laplacian,
     "independent": _independent,
 }
 
@@ -131,7 +142,8 @@ def sample_table(
     Args:
         model: `"field"` is weather over a map, whose graph joins neighbouring places. `"markov"` is
             a Gaussian Markov field, `"vector_autoregression"` spreads along the edges in time,
-            and `"causal"` is a linear causal model; these three sometimes have hidden nodes.
+            `"causal"` is a linear causal model, and `"laplacian"` is the paper's smooth signals;
+            these four sometimes have hidden nodes.
             `"independent"` has no graph.
         distortions: As in `distort`. None draws a few, and `()` leaves the table clean.
 
@@ -150,7 +162,7 @@ def sample_table(
     if on_network and rng.random() < 0.25:  # likeness that has nothing to do with the graph
         other = _field_on(rng, rng.random((len(x), 2)), num_signals, memory)
         x = unit(x) + log_uniform(rng, 0.2, 1) * unit(other)
-    if distortions is None and model == "independent" and rng.random() < 0.5:
+    if distortions is None and model in ("laplacian", "independent") and rng.random() < 0.5:
         distortions = ()
     order = rng.permutation(len(x))
     weights = torch.from_numpy((upper + upper.T).astype(float)[np.ix_(order, order)])[:num_nodes]

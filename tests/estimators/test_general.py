@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from experiments.estimators.trust import clean_table, spike_effect
-from experiments.harness import generator
+from experiments.harness import draw, generator
 from glopss_torch import GLOPSS, NeuralGLOPSS
 from glopss_torch._estimators.trainable import read_record
 from glopss_torch.metrics import average_precision, f_score
@@ -31,6 +31,13 @@ def test_it_beats_glopss_and_is_calibrated(model, general):
     assert average_precision(ours, truth).mean() > average_precision(theirs, truth).mean() + 0.1
     assert f_score(ours, truth).mean() > f_score(theirs, truth).mean() + 0.04
     assert (truth > 0)[ours.probability > 0.8].float().mean() > 0.8
+
+
+@pytest.mark.parametrize("family", ["gaussian", "erdos_renyi"])
+def test_it_finds_the_graph_of_the_papers_signals(family, general):
+    x, truth, _ = draw("tests of the general weights", 20, family, 22, num_signals=1000)
+    theirs = GLOPSS(standardize=True)(x)
+    assert f_score(general(x), truth).mean() > f_score(theirs, truth).mean() - 0.05
 
 
 @pytest.mark.parametrize("shape", [(12, 60), (60, 60), (40, 1000)])
