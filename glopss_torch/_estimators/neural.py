@@ -29,6 +29,9 @@ MAX_TABLE_NODES = 1000  # with `inputs="table"`; such a table takes about 2 GB
 # Of an edge from a table. On simulated validation tables it costs under 0.005 of the best F-score,
 # and it keeps out chance edges.
 _LEAST_PROBABILITY = 0.25
+# A short table of noise can look like a weak, dense graph. So a table has no graph unless its
+# correlations pass a test, or one pair is sure. On the validation tables that costs no F-score.
+_LEAST_DEPENDENCE, _SURE = 3.0, 0.9
 
 
 class NeuralGraph(Graph):
@@ -141,8 +144,9 @@ class NeuralGLOPSS(Trainable):
             else space.real.repeat(1, 1, NUM_TABLE_INPUTS)
         )
         steps = pairwise(self.network.probabilities(features, space))
+        dependent = _dependence(x, space) > _LEAST_DEPENDENCE
         for depth, (before, edge) in enumerate(steps, 1):
-            yield _TableLayer(edge, before, space, depth)
+            yield _TableLayer(edge, before, dependent, space, depth)
 
     def _unroll(
         self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
@@ -219,12 +223,15 @@ class _Layer(NamedTuple):
 class _TableLayer(NamedTuple):
     edge: Tensor
     before: Tensor
+    dependent: Tensor
     space: PairSpace
     depth: int
 
     def graph(self, layout: Layout) -> NeuralGraph:
         probability = self.space.matrices(self.edge)[:, 0]
-        weights = probability * (_likeliest(probability) & (probability > _LEAST_PROBABILITY))
+        has_graph = self.dependent | (probability.amax((1, 2), keepdim=True) > _SURE)
+        kept = has_graph & _likeliest(probability) & (probability > _LEAST_PROBABILITY)
+        weights = probability * kept
         return _graph(
             _TableGraph,
             weights,
@@ -235,6 +242,13 @@ class _TableLayer(NamedTuple):
             self.depth,
             layout,
         )
+
+
+def _dependence(scores: Tensor, space: PairSpace) -> Tensor:
+    """By how many standard deviations the squared correlations exceed those of white noise."""
+    unit = nn.functional.normalize(scores.nan_to_num().to(space.grid), dim=-1)
+    excess = ((scores.shape[-1] - 1) * (unit @ unit.mT).square() - 1) * space.grid
+    return excess.sum((1, 2), keepdim=True) / (2 * (space.counts * (space.counts - 1)).sqrt())
 
 
 def _likeliest(probability: Tensor) -> Tensor:

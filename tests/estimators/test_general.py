@@ -40,11 +40,17 @@ def test_it_finds_the_graph_of_the_papers_signals(family, general):
     assert f_score(general(x), truth).mean() > f_score(theirs, truth).mean() - 0.05
 
 
-@pytest.mark.parametrize("shape", [(12, 60), (60, 60), (40, 1000)])
+@pytest.mark.parametrize("shape", [(12, 60), (20, 60), (60, 60), (40, 1000)])
 @pytest.mark.parametrize("walks", [False, True])
 def test_independent_nodes_get_hardly_an_edge(shape, walks, general):
-    x = torch.randn(20, *shape)
+    x = torch.randn(200 if shape[0] < 40 else 20, *shape)
     assert general(x.cumsum(-1) if walks else x).edge_index.shape[1] / 2 <= len(x)
+
+
+def test_one_sure_edge_among_independent_nodes_stays(general):
+    x = torch.randn(60, 100)
+    x[1] += 2 * x[0]
+    assert general(x).adjacency[0, 1] > 0.5
 
 
 def test_a_spike_hardly_moves_a_probability(general):
