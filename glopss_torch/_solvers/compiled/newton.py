@@ -20,6 +20,7 @@ from ..newton.iteration import (
 from .jit import entry, inner
 from .linear import Array, conjugate_gradients, filled
 
+SMALL = 3000  # nodes, up to which plain Newton is faster than `newton_by_regions`
 _HALVINGS = 60
 _RIGID = 1e100  # the curvature that keeps a node where it is
 
@@ -124,8 +125,8 @@ def _iterate(
 ) -> tuple[Array, Array, float, int]:
     nodes, steps, lowering = len(dual), 0, barrier > BARRIER
     accurate = lowering
-    for value in dual:
-        accurate |= value > OUTLIER
+    for node in range(nodes if nodes <= SMALL else 0):  # a larger graph solves outliers apart
+        accurate |= dual[node] > OUTLIER
     slack = _slack(i, j, cost, dual)
     first, second, degrees = _edges(i, j, slack, nodes, free)
     final = _residual(dual, degrees, BARRIER)

@@ -11,9 +11,8 @@ import numpy as np
 from ..newton.iteration import BARRIER, STIFF
 from .jit import entry
 from .linear import Array, filled
-from .newton import newton
+from .newton import SMALL, newton
 
-_SMALL = 3000  # nodes, up to which plain Newton is faster
 _WORST = 0.005  # the fraction of the nodes that seed a region
 _HOPS = 2
 _MAX_ROUNDS = 25
@@ -24,7 +23,7 @@ def newton_by_regions(
 ) -> tuple[Array, Array, float, int]:
     """As `newton`. Steps within a region are not counted."""
     steps, residual = 0, 1.0
-    while free > _SMALL and steps < min(_MAX_ROUNDS, max_iter - 1):
+    while free > SMALL and steps < min(_MAX_ROUNDS, max_iter - 1):
         # Asking for a tenth of the residual keeps the linear solve short.
         slack, dual, found, taken = newton(i, j, cost, dual, free, max(tol, residual / 10), 1)
         if found <= tol:
