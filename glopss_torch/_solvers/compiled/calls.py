@@ -1,9 +1,10 @@
 """The kernel for tensors: convert the arguments, and share a batch among threads."""
 
+import ctypes
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -26,6 +27,7 @@ from .regions import newton_by_regions
 _FEW_FEATURES, _FEW_NODES = 64, 128
 _HELD_PAIRS = 2**22  # of such distances, held at once
 _NODES_PER_THREAD = 1000  # about a millisecond of work, which pays for starting a thread
+_SOFT_PAUSE = 1  # omp_pause_soft
 _BYTES_PER_PAIR = 50  # at the peak, for a complete graph
 _NO_PAIRS, _NO_VALUES, _NO_MATRICES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0, 0))
 
@@ -145,10 +147,18 @@ def _even_parts(sizes: list[int]) -> list[slice]:
     return [slice(first, last) for first, last in pairwise(cuts)]
 
 
+@cache
+def _openmp_pause() -> Callable[[int], int] | None:
+    """Where torch has OpenMP 5. Its threads come back with the next parallel operation."""
+    return getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+
+
 def _in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
     """The threads end with the call, so a fork finds none."""
     if len(calls) == 1:
         return [calls[0]()]
+    if pause := _openmp_pause():  # torch's idle threads would spin on the cores that ours need
+        pause(_SOFT_PAUSE)
     with ThreadPoolExecutor(len(calls) - 1) as pool:
         others = [pool.submit(call) for call in calls[1:]]
         return [calls[0](), *(other.result() for other in others)]
