@@ -24,9 +24,10 @@ def run(quick: bool) -> Rows:
             np.savetxt(
                 path, rng.standard_normal((rows, 200)), "%.6f", ",", header=header, comments=""
             )
-            for reader in (read_table,) if quick else (read_table, pd.read_csv):
-                runs = sorted(isolated(reader, path) for _ in range(1 if quick else 3))
-                yield _row(f"{reader.__name__}, {rows:,} × 200", *runs[len(runs) // 2])
+            readers = (read_table,) if quick else (read_table, pd.read_csv)
+            turns = [[isolated(each, path) for each in readers] for _ in range(1 if quick else 5)]
+            for reader, runs in zip(readers, zip(*turns, strict=True), strict=True):
+                yield _row(f"{reader.__name__}, {rows:,} × 200", *sorted(runs)[len(runs) // 2])
         for rows in () if quick else (10**6, 10**7):
             times = pd.date_range("2000-01-01", periods=rows // 100, freq="h").astype(str)
             keys = {"time": np.tile(times, 100), "node": np.repeat(np.arange(100), len(times))}

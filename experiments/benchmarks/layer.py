@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 from typing import Any
 
 import pandas as pd
@@ -13,7 +14,7 @@ from glopss_torch import GLOPSS
 from glopss_torch.pyg import GraphLayer
 
 from ..baselines.log_degree import compiled_fdpg, fdpg, pdgl, steps_to
-from ..harness import Report, Rows, race
+from ..harness import Report, Rows, race, timed
 
 _FEATURES, _DEGREE = 16, 6
 _PEER_GRAPHS = 8  # of a batch; the peers take graphs in turn, so their time is scaled up
@@ -75,17 +76,18 @@ def _measure(
     graphs: list[Tensor],
     seconds: float,
 ) -> dict[str, Any]:
-    def finished(call: Callable[[], Any], threads: int = 1) -> None:
-        if threads != torch.get_num_threads():
-            torch.set_num_threads(threads)
+    def finished(call: Callable[[], Any]) -> None:
         call()
         if graphs[0].is_cuda:
             torch.cuda.synchronize()
 
     ours()  # which compiles the kernel
     (own, _), (near, _) = race(partial(finished, ours), partial(finished, theirs), seconds=seconds)
-    (one, _), (two, _) = race(partial(finished, ours), partial(finished, ours, 2), seconds=seconds)
-    torch.set_num_threads(1)
+    turns = []
+    for threads in (2, 1) * 5:  # in runs, since a change of the count starts threads that spin
+        torch.set_num_threads(threads)
+        turns.append(timed(partial(finished, ours), seconds / 5)[0])
+    one, two = median(turns[1::2]), median(turns[::2])
     some = [x.cpu() for x in graphs[:_PEER_GRAPHS]]
     scaled = sum(len(x) ** 2 for x in graphs) / sum(len(x) ** 2 for x in some)
     (first, _), (second, _) = race(*_peers(some), seconds=seconds / 4)
