@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,14 @@ def run(quick: bool) -> Rows:
                 path, rng.standard_normal((rows, 200)), "%.6f", ",", header=header, comments=""
             )
             readers = (read_table,) if quick else (read_table, pd.read_csv)
-            turns = [[isolated(each, path) for each in readers] for _ in range(1 if quick else 5)]
+            # A short table comes first, so that neither reader is charged for its imports.
+            (short := folder / "short.csv").write_text(
+                "\n".join(path.read_text().split("\n", 1000)[:-1])
+            )
+            turns = [
+                [isolated(each, path, first=partial(each, short)) for each in readers]
+                for _ in range(1 if quick else 5)
+            ]
             for reader, runs in zip(readers, zip(*turns, strict=True), strict=True):
                 yield _row(f"{reader.__name__}, {rows:,} × 200", *sorted(runs)[len(runs) // 2])
         for rows in () if quick else (10**6, 10**7):

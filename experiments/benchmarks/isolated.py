@@ -12,9 +12,11 @@ import torch
 from threadpoolctl import threadpool_limits
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
-    """The seconds of the call, and the peak gigabytes of the whole process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+def isolated(
+    function: Callable[..., Any], *arguments: Any, first: Callable[[], Any] | None = None
+) -> tuple[float, float]:
+    """The seconds of the call, and the peak gigabytes of the process. `first` is not timed."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), first) as pool:
         return pool.submit(_measure, function, *arguments).result()
 
 
