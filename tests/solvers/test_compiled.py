@@ -93,6 +93,26 @@ def test_forked_workers_after_threads():
     assert all(map(torch.equal, torch.utils.data.DataLoader(x, **options), expected))
 
 
+FORK = """
+import os, signal, sys, torch
+from glopss_torch import GLOPSS
+if sys.argv[1] == "solved":
+    GLOPSS(3)(torch.randn(9, 3))
+torch.set_num_threads(2)
+x, _ = torch.randn(110, 20, 3), torch.randn(10**6).sum()
+if not (child := os.fork()):
+    signal.alarm(120)
+    os._exit(int(not GLOPSS(3)(x).converged.all()))
+sys.exit(bool(os.waitpid(child, 0)[1]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a safe fork")
+@pytest.mark.parametrize("before", ["solved", "imported"])
+def test_a_fork_that_keeps_two_threads_does_not_wait_for_its_parents(before):
+    finish(launch(FORK, before, command=[sys.executable, "-c"]))
+
+
 def test_with_bounds_checks_and_a_cache_of_its_own(tmp_path):
     """The first process compiles, says so, and runs the tests above. The second finds the cache."""
     variables = dict(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))
