@@ -1,13 +1,10 @@
 """The kernel for tensors: convert the arguments, and share a batch among threads."""
 
-import ctypes
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,14 +20,13 @@ from ..problem import Optimum, Problem, distance_matrices
 from . import gradient
 from .edges import sorted_edges
 from .graphs import solve_graphs
+from .openmp import pause_idle_threads
 from .regions import newton_by_regions
 
 # With more features and more nodes than these, a matrix product gives the distances faster.
 _FEW_FEATURES, _FEW_NODES = 64, 128
 _HELD_PAIRS = 2**22  # of such distances, held at once
 _NODES_PER_THREAD = 1000  # about a millisecond of work, which pays for starting a thread
-_SOFT_PAUSE = 1  # omp_pause_soft
-_IMPORTED_IN, _FORKED = os.getpid(), 0x40  # Linux's PF_FORKNOEXEC, for a fork before the import
 _BYTES_PER_PAIR = 50  # at the peak, for a complete graph
 _NO_PAIRS, _NO_VALUES, _NO_MATRICES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0, 0))
 
@@ -150,25 +146,11 @@ def _even_parts(sizes: list[int]) -> list[slice]:
     return [slice(first, last) for first, last in pairwise(cuts)]
 
 
-@cache
-def _openmp_pause(process: int) -> Callable[[int], int] | None:
-    """Where torch has OpenMP 5. Its threads come back with the next parallel operation.
-
-    A forked process would wait for ever for its parent's threads, so it must be known to be none.
-    """
-    if process != _IMPORTED_IN or not (stat := Path(f"/proc/{process}/stat")).exists():
-        return None
-    if int(stat.read_bytes().rpartition(b")")[2].split()[6]) & _FORKED:
-        return None
-    return getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
-
-
 def _in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
     """The threads end with the call, so a fork finds none."""
     if len(calls) == 1:
         return [calls[0]()]
-    if pause := _openmp_pause(os.getpid()):  # torch's idle threads spin on the cores that ours need
-        pause(_SOFT_PAUSE)
+    pause_idle_threads()
     with ThreadPoolExecutor(len(calls) - 1) as pool:
         others = [pool.submit(call) for call in calls[1:]]
         return [calls[0](), *(other.result() for other in others)]

@@ -148,8 +148,10 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     gap = pairs.smallest(-slack)
     reach = torch.where((gap < 0) | (dual < STIFF), dual, dual.minimum(gap + goal))
     # An inexact solve is enough far from the optimum, and keeps the convergence superlinear.
-    rough = residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
-    rtol = ACCURATE if accurate else rough.where(dual.amax() <= OUTLIER, ACCURATE)
+    rtol: Tensor | float = ACCURATE
+    if not accurate:
+        rough = residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
+        rtol = rough.where(dual.amax() <= OUTLIER, ACCURATE)
     step = pairs.solve(slack.relu(), (goal / reach).clamp_min(SINGULAR), descent, rtol)
     step = step.where(wanted, 0.0)
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
