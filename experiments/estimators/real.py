@@ -60,12 +60,9 @@ def _methods() -> dict[str, Callable[[Tensor], Any]]:
         lambda x: partial_correlation(prepared(x), _RIDGE),
         lambda x: _lasso(prepared(x)),
     ]
-    stable = Bootstrap(GLOPSS(**options), threshold=0, progress=False)
+    stable = Bootstrap(GLOPSS(**options), progress=False)
     named = dict(zip(_SHOWN + _SHOWN_TOO, ours + theirs, strict=True))
-    return named | {
-        "frequency of `GLOPSS`": lambda x: stable(x).frequency,
-        "frequency, then weight": lambda x: (g := stable(x)).frequency + 1e-3 * g.adjacency,
-    }
+    return named | {"bootstrap frequency of `GLOPSS`": lambda x: stable(x).frequency}
 
 
 def _strongest(scores: Tensor) -> Tensor:

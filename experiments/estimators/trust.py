@@ -1,18 +1,21 @@
-"""On simulated tables: false edges, the effect of a spike, and how often `diagnose` speaks."""
+"""On simulated tables: false edges, a spike, `diagnose`, and how the bootstrap ranks edges."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from glopss_torch import GLOPSS, NeuralGLOPSS, diagnose
+from glopss_torch import GLOPSS, Bootstrap, NeuralGLOPSS, diagnose
+from glopss_torch.metrics import average_precision
 from glopss_torch.synthetic import FAMILIES, SIGNAL_MODELS, sample
 
-from ..harness import Report, Rows, generator
+from ..harness import Report, Rows, generator, pivot
 
 Fault = Callable[[Tensor, np.random.Generator], Tensor]
 
@@ -101,6 +104,23 @@ def run(quick: bool) -> Rows:
         yield dict(
             task="spike", row="spike", column=name, value=spike_effect(network, tables[:100], rng)
         )
+    yield from _rankings({"`GLOPSS`": GLOPSS(standardize=True), "general weights": general}, quick)
+
+
+def _rankings(estimators: dict[str, Any], quick: bool) -> Rows:
+    rng = generator("bootstrap")
+    for length, family in [(100, FAMILIES[0])] if quick else product((100, 2000), FAMILIES * 10):
+        model, nodes = str(rng.choice(SIGNAL_MODELS)), int(rng.integers(12, 51))
+        x, truth, _ = sample(family, nodes, num_signals=length, model=model, seed=rng)
+        for name, estimator in estimators.items():
+            stable = partial(Bootstrap, estimator, 2 if quick else 100, progress=False)
+            for column, scores in {
+                "weight": estimator(x).adjacency,
+                "frequency": stable()(x).frequency,
+                "frequency with `shortest=None`": stable(shortest=None)(x).frequency,
+            }.items():
+                value = float(average_precision(scores, truth))
+                yield dict(task="ranking", row=f"{name}, {length:,}", column=column, value=value)
 
 
 def report(results: pd.DataFrame) -> Report:
@@ -125,4 +145,9 @@ def report(results: pd.DataFrame) -> Report:
         "smooth": "weights for smooth signals",
     }
     table = pd.DataFrame(rows).T.fillna("").rename(columns=names).rename_axis("measure")
-    return {"diagnose": rates.drop(columns="task").set_index("table"), "false_edges": table}
+    ranking = pivot(results[results.task == "ranking"], "row", "column", "value")
+    return {
+        "diagnose": rates.drop(columns="task").set_index("table"),
+        "false_edges": table,
+        "bootstrap": ranking.map("{:.3f}".format).rename_axis("estimator, observations"),
+    }

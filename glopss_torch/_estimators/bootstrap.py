@@ -23,8 +23,7 @@ class Bootstrap(Estimator):
 
     The result is the graph of the whole data, less the edges whose `frequency` is under
     `threshold`. That measures stability, not significance: every resample keeps the table's chance
-    correlations, so ask `diagnose` too. On a long table many edges always return: rank by
-    frequency, and then by weight. The frequencies are dense, and have no gradient.
+    correlations, so ask `diagnose` too. The frequencies are dense, and have no gradient.
 
     Args:
         estimator: Any estimator. Its own options say how to standardize, and about gaps.
@@ -32,6 +31,9 @@ class Bootstrap(Estimator):
         threshold: The least frequency of an edge that is kept. At 0, all are.
         block_length: Observations are drawn in runs of this length, which wrap around. None takes
             about twice the signals' memory, and at most a quarter of their length.
+        shortest: Every second resample draws fewer observations, down to about this many, and
+            repeats them to the table's length. That tells apart the edges which full resamples
+            always have. None makes all of them full, as in the ordinary bootstrap.
         seed: Decides the resamples. The global generator is left alone.
         progress: Show a bar once a call has taken a few seconds.
 
@@ -41,6 +43,8 @@ class Bootstrap(Estimator):
         torch.Size([8, 8])
     """
 
+    shortest: int | None = None  # for pickles that lack it
+
     def __init__(
         self,
         estimator: nn.Module,
@@ -48,6 +52,7 @@ class Bootstrap(Estimator):
         *,
         threshold: float = 0.5,
         block_length: int | None = None,
+        shortest: int | None = 10,
         seed: int = 0,
         progress: bool = True,
     ) -> None:
@@ -61,10 +66,12 @@ class Bootstrap(Estimator):
         check_positive("threshold", threshold, or_zero=True)
         if threshold > 1:
             raise ValueError(f"threshold={threshold!r} is out of range; pass 0 to 1")
-        if block_length is not None:
-            check_count("block_length", block_length)
+        for name, length in {"block_length": block_length, "shortest": shortest}.items():
+            if length is not None:
+                check_count(name, length)
         self.estimator, self.resamples, self.threshold = estimator, resamples, threshold
-        self.block_length, self.seed, self.progress = block_length, seed, progress
+        self.block_length, self.shortest = block_length, shortest
+        self.seed, self.progress = seed, progress
 
     def forward(
         self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
@@ -77,7 +84,8 @@ class Bootstrap(Estimator):
         reset_unless_frozen(self, getattr(self.estimator, "reset_parameters", lambda: None))
 
     def _options(self) -> dict[str, Any]:
-        own = {n: getattr(self, n) for n in ("resamples", "threshold", "block_length", "seed")}
+        names = "resamples", "threshold", "block_length", "shortest", "seed"
+        own = {name: getattr(self, name) for name in names}
         inner: dict[str, Any] = getattr(self.estimator, "_options", dict)()
         return {"around": type(self.estimator).__name__, **inner, **own}
 
@@ -114,17 +122,20 @@ class Bootstrap(Estimator):
         block = _memory(x) if self.block_length is None else time.new_full((), self.block_length)
         for done in range(0, self.resamples, at_once):
             drawn = []
-            for _ in range(min(at_once, self.resamples - done)):
+            for number in range(done + 1, min(done + at_once, self.resamples) + 1):
                 starts = torch.randint(length, (length,), generator=generator, device="cpu")
                 columns = (starts.to(x.device)[time // block] + time % block) % length
-                drawn.append(x.gather(-1, columns.expand_as(x)))
+                resample = x.gather(-1, columns.expand_as(x))
+                if self.shortest is not None and number % 2 == 0:
+                    kept = length * (self.shortest / length) ** (number / self.resamples)
+                    resample = _shortened(resample, block * (kept / block).ceil().long())
+                drawn.append(resample)
             yield torch.stack(drawn)
 
     def _edges_of(self, drawn: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Tensor:
         """A node that a resample leaves empty, or too flat to standardize, has no edge in it."""
-        usable = ~drawn.isnan().all(-1)
-        if getattr(self.estimator, "standardize", False):
-            usable &= drawn.nan_to_num(-torch.inf).amax(-1) > drawn.nan_to_num(torch.inf).amin(-1)
+        standardizes = getattr(self.estimator, "standardize", False)
+        usable = _varies(drawn) if standardizes else ~drawn.isnan().all(-1)
         try:
             if known:  # whose numbering another mask would change
                 return self.estimator(drawn[0], mask, **known).adjacency[None] > 0
@@ -132,6 +143,29 @@ class Bootstrap(Estimator):
         except NodeError as error:
             graph = error.graph if known else error.graph[1:]
             raise NodeError("in a resample, " + error.problem, error.nodes, graph) from None
+
+
+def _shortened(x: Tensor, kept: Tensor) -> Tensor:
+    """Each graph's first `kept` observations, repeated; or more, if those miss a node or a pair."""
+    time, least = torch.arange(x.shape[-1], device=x.device), _unknowns(x)
+    while True:
+        short = x.gather(-1, (time % kept).expand_as(x))
+        if not (too_few := _unknowns(short) > least).any():
+            return short
+        kept = kept.where(~too_few, 2 * kept)
+
+
+def _unknowns(x: Tensor) -> Tensor:
+    """How many nodes are flat, and pairs have no observation in common, `[..., 1, 1]`."""
+    count = (~_varies(x)).sum(-1)
+    if (gaps := x.isnan()).any():
+        seen = (~gaps).float()
+        count += (seen @ seen.mT == 0).sum((-2, -1))
+    return count[..., None, None]
+
+
+def _varies(x: Tensor) -> Tensor:
+    return x.nan_to_num(-torch.inf).amax(-1) > x.nan_to_num(torch.inf).amin(-1)
 
 
 def _memory(x: Tensor) -> Tensor:

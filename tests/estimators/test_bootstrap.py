@@ -1,5 +1,7 @@
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from experiments.harness import draw
 from glopss_torch import GLOPSS, Bootstrap, Estimator, LatentLaplacian, NeuralGLOPSS
@@ -52,11 +54,34 @@ def test_frequencies_rank_true_edges_as_well_as_weights():
     assert by_frequency.mean() >= average_precision(GLOPSS(4)(x), truth).mean()
 
 
-def test_on_long_tables_the_weight_orders_the_edges_that_always_return():
+def test_they_do_on_long_tables_too_where_full_resamples_tie():
     x, truth, _ = draw("bootstrap", 12, "barabasi_albert", 20, num_signals=2000)
-    graph = Bootstrap(GLOPSS(), 40, threshold=0)(x)
-    by_both = average_precision(graph.frequency + 1e-3 * graph.adjacency, truth)
-    assert by_both.mean() > average_precision(graph, truth).mean()
+    by_weight = average_precision(GLOPSS()(x), truth).mean()
+    assert average_precision(Bootstrap(GLOPSS())(x).frequency, truth).mean() >= by_weight
+    ordinary = Bootstrap(GLOPSS(), 20, shortest=None)(x).frequency
+    assert average_precision(ordinary, truth).mean() < by_weight
+
+
+def test_every_second_resample_repeats_fewer_whole_blocks():
+    x, seen = torch.randn(3, 1000), []
+    for shortest in (None, 10):
+        Bootstrap(spy := Spy(), 4, block_length=5, shortest=shortest)(x)
+        seen.append(spy.seen[1])
+    for full, short, kept in zip(*seen, (1000, 100, 1000, 10), strict=True):
+        assert torch.equal(short, full[:, :kept].repeat(1, 1000 // kept))
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000), st.floats(0, 0.6), st.integers(1, 20))
+def test_a_short_resample_leaves_no_node_flat_and_no_pair_apart(seed, gaps, shortest):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.rand(2, 6, 300, generator=generator).gt(0.9).double()
+    x[torch.rand(x.shape, generator=generator) < gaps] = torch.nan
+    estimator = Bootstrap(GLOPSS(2, standardize=True, nan_policy="omit"), 4, shortest=shortest)
+    prior = torch.tensor([[0], [1]])  # with which no node can be left out of a resample
+    assert torch.equal(
+        estimator(x, prior=prior).frequency[0], estimator(x[0], prior=prior).frequency
+    )
 
 
 @pytest.mark.parametrize(
