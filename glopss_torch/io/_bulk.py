@@ -4,11 +4,13 @@ Anything irregular there sends the whole text the slow way, which can say what i
 """
 
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
-from itertools import accumulate, pairwise
-from typing import Any
+from itertools import accumulate, islice
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,14 +32,14 @@ _MAX_THREADS = 8
 _GAPS = {"NaN", *(case(gap) for gap in MISSING for case in (str.lower, str.upper, str.title))}
 
 
-def text_grid(data: bytes, options: Options) -> Grid:
-    encoding = find_encoding(data)
-    if len(data) > _LONG and encoding in ("utf-8-sig", "cp1252") and options.rows is None:
-        try:
-            return _in_bulk(data, encoding, options)
-        except _IrregularError:
-            pass
-    rows, delimiter = split_rows(data, encoding, options.delimiter)
+def text_grid(file: IO[bytes], options: Options) -> Grid:
+    """The grid may read from `file` again, to show a cell as it was written."""
+    if file.seek(0, os.SEEK_END) > _LONG and options.rows is None:
+        threads = min(os.cpu_count() or 1, _MAX_THREADS)
+        with suppress(_IrregularError), ThreadPoolExecutor(threads) as pool:
+            return _in_bulk(_Pieces(file), options, pool)
+    file.seek(0)
+    rows, delimiter = split_rows(data := file.read(), find_encoding(data), options.delimiter)
     return make_grid(rows, options, delimiter)
 
 
@@ -50,22 +52,45 @@ def _require(condition: object) -> None:
         raise _IrregularError
 
 
-def _in_bulk(data: bytes, encoding: str, options: Options) -> Grid:
-    start, end = 0, len(data)
-    for _ in range(2 * SAMPLE):
-        _require(start := data.find(b"\n", start) + 1)
-    while end > start and data[end - 1] in b"\r\n":
-        end -= 1
-    _require(end > start)
-    head, span, delimiter, decimal = _head(data[:start], encoding, options)
+class _Pieces:
+    """The first lines of a file, and the rest in runs of whole lines that are read when needed."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.lock = file, threading.Lock()
+        end = file.seek(max(0, file.seek(0, os.SEEK_END) - _BLOCK))
+        end += len(file.read().rstrip(b"\r\n"))
+        file.seek(0)
+        self.first = b"".join(islice(file, 2 * SAMPLE))
+        self.cuts = [len(self.first)]
+        while self.cuts[-1] < end:
+            self.cuts.append(min(file.seek(self.cuts[-1] + _PIECE) + len(file.readline()), end))
+        self.numbers = range(len(self.cuts) - 1)
+
+    def read(self, piece: int) -> bytes:
+        with self.lock:
+            return self.file.read(self.cuts[piece + 1] - self.file.seek(self.cuts[piece]))
+
+
+def _survey(text: bytes) -> tuple[int, str]:
+    """The number of lines, and the encoding."""
+    try:
+        encoding = find_encoding(text)
+    except ValueError as error:
+        raise _IrregularError from error
+    _require(encoding in ("utf-8-sig", "cp1252"))
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8)[:-1] == ord("\n"))) + 1, encoding
+
+
+def _in_bulk(pieces: _Pieces, options: Options, pool: ThreadPoolExecutor) -> Grid:
+    _require(pieces.numbers)
+    counts, encodings = zip(
+        *pool.map(lambda p: _survey(pieces.read(p)), pieces.numbers), strict=True
+    )
+    encoding = "cp1252" if "cp1252" in (_survey(pieces.first)[1], *encodings) else "utf-8-sig"
+    head, span, delimiter, decimal = _head(pieces.first, encoding, options)
     known, width = head.values.shape
     wordy = head.kinds.any(0)
 
-    cuts = [start]
-    while cuts[-1] < end:
-        cuts.append(data.find(b"\n", cuts[-1] + _PIECE, end) + 1 or end)
-    codes = np.frombuffer(data, np.uint8)
-    counts = [int(np.count_nonzero(codes[a : b - 1] == ord("\n"))) + 1 for a, b in pairwise(cuts)]
     places = list(accumulate(counts, initial=known))
     check_values((places[-1], width))
     values = np.empty((width, places[-1])).T  # column by column, as Arrow gives them
@@ -92,10 +117,9 @@ def _in_bulk(data: bytes, encoding: str, options: Options) -> Grid:
     )
 
     def parse(piece: int) -> None:
-        text = memoryview(data)[cuts[piece] : cuts[piece + 1]]
         rows = slice(places[piece], places[piece + 1])
         try:
-            table = csv.read_csv(pa.BufferReader(text), *settings)
+            table = csv.read_csv(pa.BufferReader(pieces.read(piece)), *settings)
         except ValueError as error:
             raise _IrregularError from error
         _require(len(table) == counts[piece])
@@ -117,12 +141,11 @@ def _in_bulk(data: bytes, encoding: str, options: Options) -> Grid:
             empty = np.isnan(values[rows]).all(1)  # which may be a blank line or a footnote
             _require(not (empty & ((kinds[rows] > 0).sum(1) < 2)).any())
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
-        list(pool.map(parse, range(len(counts))))
+    list(pool.map(parse, pieces.numbers))
 
     @lru_cache(4)
     def lines(piece: int) -> list[bytes]:
-        return data[cuts[piece] : cuts[piece + 1]].split(b"\n")
+        return pieces.read(piece).split(b"\n")
 
     def cell(row: int, column: int) -> str:
         if row < known:
@@ -132,9 +155,7 @@ def _in_bulk(data: bytes, encoding: str, options: Options) -> Grid:
         return line.cells()[column]
 
     def words(column: int) -> pa.Array:
-        return pa.concat_arrays(
-            [head.words(column), *(texts[column, p] for p in range(len(counts)))]
-        )
+        return pa.concat_arrays([head.words(column), *(texts[column, p] for p in pieces.numbers)])
 
     numbers: Any = np.append(head.row_numbers, np.arange(sum(counts)) + 2 * SAMPLE + 1)
     return Grid(head.header, values, kinds, cell, words, numbers, head.notes)

@@ -64,16 +64,18 @@ def unpacked(file: IO[bytes], name: str, key: str | None) -> Iterator[tuple[Path
         yield path, key
 
 
-def read_bytes(stream: IO[bytes]) -> bytes:
+def seekable(stream: IO[bytes]) -> IO[bytes]:
+    """A plain file as it is, and what is left of any other stream in memory."""
     if isinstance(getattr(stream, "raw", None), io.FileIO) and stream.seekable():
         check_bytes(size := os.fstat(stream.fileno()).st_size)
-        if size:  # a plain file, read in one go
-            return stream.read(size)
+        if size and not stream.tell():
+            return stream
     whole = io.BytesIO()
     while block := stream.read(_BLOCK):
         check_bytes(whole.tell() + len(block))
         whole.write(block)
-    return whole.getvalue()
+    whole.seek(0)
+    return whole
 
 
 def find_encoding(data: bytes) -> str:

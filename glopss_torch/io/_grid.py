@@ -17,10 +17,10 @@ _BLOCK = 2**17  # cells converted at once
 
 class Grid(NamedTuple):
     header: list[str] | None
-    values: np.ndarray  # [rows, columns]; NaN for gaps and for found
+    values: np.ndarray  # [rows, columns]; NaN for gaps and for words
     kinds: np.ndarray  # of each cell
     cell: Callable[[int, int], str]  # as it was written
-    words: Callable[[int], pa.Array]  # a whole column that has found, likewise
+    words: Callable[[int], pa.Array]  # a whole column that has words, likewise
     row_numbers: Sequence[int]
     notes: list[str]
 
@@ -89,7 +89,7 @@ def split_cells(lines: list[str]) -> pa.Array:
 
 def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     values, kinds = np.empty((len(lines), width)), np.zeros((len(lines), width), np.uint8)
-    slow, start = np.zeros(width, bool), 0  # columns with found or gaps would slow down the rest
+    slow, start = np.zeros(width, bool), 0  # columns with words or gaps would slow down the rest
     while start < len(lines):
         part = slice(start, start + (max(1, _BLOCK // width) if start else 20))
         cells = split_cells(lines[part])

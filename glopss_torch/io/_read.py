@@ -8,21 +8,22 @@ from dataclasses import replace
 from itertools import dropwhile
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
 
 from ._arrays import ARRAY_READERS, array_grid, tensor_array
 from ._bulk import text_grid
-from ._bytes import PACKED_SUFFIXES, find_encoding, is_packed, read_bytes, unpacked
+from ._bytes import PACKED_SUFFIXES, find_encoding, is_packed, seekable, unpacked
 from ._cells import SEPARATOR
 from ._grid import Grid, make_grid
 from ._options import Options, as_names
 from ._sheets import frame_grid, read_parquet, read_xlsx
 from ._table import Table, make_table
-from ._text import from_arff, split_rows
+from ._text import from_arff, is_arff, split_rows
 
+_HEAD = 2**20  # bytes that tell the kind of file, past any comments
 _PARQUET, _XLSX = (".parquet", ".pq"), (".xlsx", ".xlsm")
 _REFUSED = (".pkl", ".pickle", ".xls", ".ods", ".json", ".tar")
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".1d", ".arff", ".gct")
@@ -93,7 +94,7 @@ def read_records(path: Path) -> list[list[str]]:
     if path.suffix.lower() in _XLSX:
         return [row.cells() for row in read_xlsx(path, None)]
     with path.open("rb") as file:
-        data = read_bytes(file)
+        data = seekable(file).read()
     rows = split_rows(data, find_encoding(data), None)[0]
     width = rows[-1].text.count(SEPARATOR) if rows else 0
     # Comments, and a title above the table, are left out.
@@ -128,15 +129,13 @@ def _table(source: Any, options: Options, depth: int = 0) -> Table:
             reader = ARRAY_READERS.get(suffix, lambda path, _: read_parquet(path))
             return _table(reader(path, options.key), options)
         with path.open("rb") as file:
-            return _from_bytes(read_bytes(file), path.name, options, depth)
+            return _from_bytes(file, path.name, options, depth)
     if isinstance(source, np.ndarray | torch.Tensor) or hasattr(source, "iloc"):
         return make_table(_ready_grid(source, options), options)
     if isinstance(source, io.TextIOBase):
         source = io.BytesIO(source.read().encode())
     if isinstance(source, str) or hasattr(source, "read"):
-        return _from_bytes(
-            read_bytes(sys.stdin.buffer if isinstance(source, str) else source), "", options, 0
-        )
+        return _from_bytes(sys.stdin.buffer if isinstance(source, str) else source, "", options, 0)
     raise ValueError(f"it is a {type(source).__name__}; pass a path, a DataFrame or an array")
 
 
@@ -152,21 +151,24 @@ def _ready_grid(source: Any, options: Options) -> Grid:
     return grid if options.rows is None else grid.rows(options.rows[0] - 1, options.rows[1], [])
 
 
-def _from_bytes(data: bytes, name: str, options: Options, depth: int) -> Table:
-    if is_packed(data[:8]):
+def _from_bytes(stream: IO[bytes], name: str, options: Options, depth: int) -> Table:
+    head = (file := seekable(stream)).read(_HEAD)
+    file.seek(0)
+    if is_packed(head):
         if depth > 1:
             raise ValueError("it is an archive within archives; unpack it")
-        with unpacked(io.BytesIO(data), name, options.key) as (path, key):
+        with unpacked(file, name, options.key) as (path, key):
             return _table(path, replace(options, key=key), depth + 1)
     if options.channel is not None:
         raise ValueError("`channel` is for arrays of three dimensions; leave it out")
-    if not (arff := from_arff(data)):
-        return make_table(text_grid(data, options), options)
-    grid = text_grid(arff[0], replace(options, header=True, delimiter=","))
+    if not is_arff(head):
+        return make_table(text_grid(file, options), options)
+    text, nominal = from_arff(file.read())
+    grid = text_grid(io.BytesIO(text), replace(options, header=True, delimiter=","))
     numeric = {
         n for n, kinds in zip(grid.header or (), grid.kinds.T, strict=False) if not kinds.any()
     }
-    classes = [name for name in arff[1] if name in numeric and options.select is None]
+    classes = [name for name in nominal if name in numeric and options.select is None]
     notes = [f"skipped {name!r}, which holds classes; see `select`" for name in classes]
     drop = [*options.drop, *classes]
     return make_table(grid._replace(notes=grid.notes + notes), replace(options, drop=drop))

@@ -22,10 +22,12 @@ def split_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[list[
     return list(_split(_lines(data, encoding), delimiter)), delimiter
 
 
-def from_arff(data: bytes) -> tuple[bytes, list[str]] | None:
-    """An ARFF file as CSV with the same row numbers, and its nominal attributes; or None."""
-    if not _ARFF.match(data):
-        return None
+def is_arff(head: bytes) -> bool:
+    return bool(_ARFF.match(head))
+
+
+def from_arff(data: bytes) -> tuple[bytes, list[str]]:
+    """An ARFF file as CSV with the same row numbers, and its nominal attributes."""
     lines, attributes = list(_lines(data, find_encoding(data))), []
     for number, line in enumerate(lines):
         if found := _ATTRIBUTE.match(line):
@@ -48,8 +50,8 @@ def _sniff(lines: list[str]) -> str:
     """The delimiter that makes values of the most cells, late enough to be past any title."""
 
     def score(delimiter: str) -> tuple[float, bool]:
-        rows = [row.cells() for row in _split(lines, delimiter, strict=False)]
-        late = rows[len(rows) // 2 :][-20:]
+        rows = list(_split(lines, delimiter, strict=False))
+        late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
         cells = [cell for row in late for cell in row[:_SNIFF_CELLS] if len(row) > 1]
         split = sum(len(row) > 1 for row in late) / max(len(late), 1)
         return split * sum(is_value(cell) or is_date(cell) for cell in cells) / max(

@@ -93,3 +93,18 @@ def test_one_odd_cell_or_row_is_read_as_the_slow_way_reads_it(
         rows[row] = [odd[1]]
     content = "".join(dialect[0].join(row) + ending for row in rows).encode(encoding)
     assert outcome(content, 2000) == outcome(content, 10**9)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_letter_that_tells_the_encoding_may_stand_in_any_piece(encoding):
+    rows, _ = cells(".", True)
+    rows[0][-1], rows[555][1] = "c", "né"
+    content = "\n".join(map(",".join, rows)).encode(encoding) + b"\n\n"
+    assert "row 556, column 2 ('a') holds 'né'" in outcome(content, 2000)
+
+
+def test_an_open_file_is_read_from_where_it_stands(tmp_path):
+    (path := tmp_path / "table.csv").write_text("p,q\n7,9\nx,y\n1.5,2\n3,4.5\n")
+    with path.open("rb") as file:
+        file.seek(8)
+        assert read_table(file).names == ["x", "y"]
