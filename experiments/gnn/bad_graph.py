@@ -21,8 +21,9 @@ from .no_graph import on_citations
 from .tasks import accuracies, citations, views
 
 _KINDS, _HOPS = ("words", "topics"), (1, 3)
-_OURS = [("words", 80, 0.15), ("words", 50, 0.25), ("words", 40, 0.4), ("words", 25, 0.7)]
-_OURS += [("topics", 50, 0.3), ("topics", 25, 0.6)]  # the points, the degree and the strength
+_STRENGTHS = {"words": (0.15, 0.22, 0.4, 0.7), "topics": (0.25, 0.35, 0.5, 0.7)}
+_OURS = [(kind, degree, s) for kind in _KINDS for degree in (20, 50) for s in _STRENGTHS[kind]]
+_KEPT = (0.3, 0.39, 0.48, 0.57, 0.66, 0.75, 0.84, 0.93)
 
 
 class LearnedStrength(nn.Module):
@@ -88,8 +89,8 @@ def _with_graph(
     rows = partial(_rows, seeds=seeds, quick=quick)
     yield from rows("given", train, lambda: unweighted(index), [()], hops=(1, 2, 3, 4, 6))
     keep = cache(lambda kind, fraction: pruned(points[kind], index, fraction))
-    yield from rows("pruned", train, keep, product(_KINDS, (0.4, 0.65, 0.9)))
-    mixes = [(kind, *mix) for kind in _KINDS for mix in ((10, 8.0), (30, 3.0), (80, 0.5))]
+    yield from rows("pruned", train, keep, product(_KINDS, _KEPT))
+    mixes = product(_KINDS, (15, 50), (0.3, 1.0, 3.0, 8.0))
     yield from rows("union", train, lambda kind, k, w: union(near(kind, k), index, w), mixes)
     learn = cache(lambda kind, degree, strength: ours(points[kind], degree, index, strength))
     yield from (first := list(rows("ours", train, learn, _OURS)))
@@ -102,7 +103,7 @@ def _with_graph(
         both = torch.cat([normalize(points[kind]), weight * guesses(seed)], 1)
         return train(partial(ours, both, degree, index), ((strength,), hops), seed)
 
-    for row in tuned(again, (0.25, 0.6), seeds):
+    for row in tuned(again, (0.25, 0.6), seeds, by_loss=True):
         yield {"method": "ours, second graph", **row}
     if is_clean:
         learned = partial(LearnedStrength, points["topics"], index)
@@ -119,7 +120,8 @@ def _rows(
     hops: tuple[int, ...] = _HOPS,
 ) -> Rows:
     grid = list(product(settings, hops))[: 1 if quick else None]
-    return ({"method": method, **row} for row in tuned(partial(train, build), grid, seeds))
+    found = tuned(partial(train, build), grid, seeds, by_loss=True)
+    return ({"method": method, **row} for row in found)
 
 
 def _train(task: Task, epochs: int, build: Callable[..., Graph], setting: Any, seed: int) -> Fit:

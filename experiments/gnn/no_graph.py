@@ -15,6 +15,7 @@ from .tasks import accuracies, citations, small_table, views
 
 _LABELS = {"wine": 10, "breast_cancer": 10, "digits": 50}
 _SIZES, _HOPS = (15, 40, 120), (1, 3)
+_CITATION_SIZES = (10, 15, 25, 40, 60, 80, 120, 180)
 
 
 def run(quick: bool) -> Rows:
@@ -49,15 +50,17 @@ def compare(
     seeds: int,
 ) -> Rows:
     """Graphs that are trained through use the last kind of points, which is the smallest."""
-    frozen = [(kind, (size,)) for kind in kinds for size in _SIZES]
-    soft = [(kinds[-1], (k, sharpness)) for k in _SIZES for sharpness in (3.0, 10.0)[: len(kinds)]]
+    is_small = name in _LABELS
+    sizes, sharpness = (_SIZES, [3.0]) if is_small else (_CITATION_SIZES, [3.0, 10.0])
+    frozen = [(kind, (size,)) for kind in kinds for size in sizes]
+    soft = [(kinds[-1], pair) for pair in product(sizes, sharpness)]
     methods: dict[str, tuple[Callable[..., Graph], list[Any]]] = {
         "no graph": (lambda _: unweighted(torch.zeros(2, 0, dtype=torch.long)), [(kinds[0], ())]),
         "nearest neighbours": (cache(tapering), frozen),
         "soft neighbours, trained through": (SoftNeighbours, soft),
         "ours, frozen": (cache(ours), frozen),
     }
-    if len(kinds) == 1:
+    if is_small:
         methods["ours, trained through"] = Gains, frozen
 
     def train(build: Callable[..., Graph], setting: Any, seed: int) -> Fit:
@@ -66,5 +69,6 @@ def compare(
         return fit(task, build(points_of(task, kind), *arguments), seed, epochs=epochs, hops=hops)
 
     for method, (build, settings) in methods.items():
-        for row in tuned(partial(train, build), list(product(settings, _HOPS)), seeds):
+        grid = list(product(settings, _HOPS))
+        for row in tuned(partial(train, build), grid, seeds, by_loss=not is_small):
             yield {"data": name, "method": method, **row}
