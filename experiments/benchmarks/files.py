@@ -32,7 +32,7 @@ def run(quick: bool) -> Rows:
             )
             turns = [
                 [isolated(each, path, first=partial(each, short)) for each in readers]
-                for _ in range(1 if quick else 5)
+                for _ in range(1 if quick else 15)
             ]
             for reader, runs in zip(readers, zip(*turns, strict=True), strict=True):
                 yield _row(f"{reader.__name__}, {rows:,} × 200", *sorted(runs)[len(runs) // 2])

@@ -26,7 +26,7 @@ from ._rows import SAMPLE
 from ._text import split_rows
 
 _LONG = 2**20  # bytes from which it pays
-_PIECE = 2**23  # bytes for one thread at a time
+_PIECE = 2**22  # bytes for one thread at a time
 _BLOCK = 2**20  # bytes that Arrow converts at a time, and so the longest row
 _MAX_THREADS = 8
 _GAPS = {"NaN", *(case(gap) for gap in MISSING for case in (str.lower, str.upper, str.title))}
@@ -95,7 +95,10 @@ def _in_bulk(pieces: _Pieces, options: Options, pool: ThreadPoolExecutor) -> Gri
     check_values((places[-1], width))
     values = np.empty((width, places[-1])).T  # column by column, as Arrow gives them
     kinds = np.zeros((width, places[-1]), np.uint8).T
-    values[:known], kinds[:known] = head.values, head.kinds
+    kinds[:known, wordy] = head.kinds[:, wordy]
+    # The first write to each page costs a fifth of the whole reading, so the threads share them.
+    parts = (np.array_split(each, _MAX_THREADS, 1) for each in (values[:known], head.values))
+    list(pool.map(np.copyto, *parts))
 
     types = [pa.string() if words else pa.float64() for words in wordy]
     types += [pa.null()] * (span - width)  # after trailing separators
