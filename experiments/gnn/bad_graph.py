@@ -22,8 +22,17 @@ from .tasks import accuracies, citations, views
 
 _KINDS, _HOPS = ("words", "topics"), (1, 3)
 _STRENGTHS = {"words": (0.15, 0.22, 0.4, 0.7), "topics": (0.25, 0.35, 0.5, 0.7)}
-_OURS = [(kind, degree, s) for kind in _KINDS for degree in (20, 50) for s in _STRENGTHS[kind]]
-_KEPT = (0.3, 0.39, 0.48, 0.57, 0.66, 0.75, 0.84, 0.93)
+_REPAIRS: dict[str, tuple[Callable[..., Edges], list[Any]]] = {  # each with its 16 settings
+    "pruned": (pruned, list(product(_KINDS, (0.3, 0.39, 0.48, 0.57, 0.66, 0.75, 0.84, 0.93)))),
+    "union": (
+        lambda points, index, k, weight: union(tapering(points, k), index, weight),
+        list(product(_KINDS, (15, 50), (0.3, 1.0, 3.0, 8.0))),
+    ),
+    "ours": (
+        lambda points, index, degree, strength: ours(points, degree, index, strength),
+        [(kind, degree, s) for kind in _KINDS for degree in (20, 50) for s in _STRENGTHS[kind]],
+    ),
+}
 
 
 class LearnedStrength(nn.Module):
@@ -49,12 +58,11 @@ def run(quick: bool) -> Rows:
             continue
         task, points = found[0], views(found[0].x)
         train = partial(_train, task, epochs)
-        near = cache(lambda kind, k, points=points: tapering(points[kind], k))
         # Nearest neighbours never see the given graph, so one run stands for all its versions.
         others = [] if quick else on_citations(name, epochs, seeds)
         blind = [row for row in others if "neighbours" in row["method"]]
         for version, index in list(_versions(name, found[1]))[-1 if quick else 0 :]:
-            rows = _with_graph(train, points, near, index, version == "clean", seeds, quick)
+            rows = _with_graph(train, points, index, version == "clean", seeds, quick)
             label = f"{name.removesuffix('_prognn')}, {version}"
             yield from (row | {"data": label} for row in (*blind, *rows))
 
@@ -80,7 +88,6 @@ def _versions(name: str, graphs: dict[str, Tensor]) -> Iterator[tuple[str, Tenso
 def _with_graph(
     train: Callable[..., Fit],
     points: dict[str, Tensor],
-    near: Callable[..., Edges],
     index: Tensor,
     is_clean: bool,
     seeds: int,
@@ -88,26 +95,34 @@ def _with_graph(
 ) -> Rows:
     rows = partial(_rows, seeds=seeds, quick=quick)
     yield from rows("given", train, lambda: unweighted(index), [()], hops=(1, 2, 3, 4, 6))
-    keep = cache(lambda kind, fraction: pruned(points[kind], index, fraction))
-    yield from rows("pruned", train, keep, product(_KINDS, _KEPT))
-    mixes = product(_KINDS, (15, 50), (0.3, 1.0, 3.0, 8.0))
-    yield from rows("union", train, lambda kind, k, w: union(near(kind, k), index, w), mixes)
-    learn = cache(lambda kind, degree, strength: ours(points[kind], degree, index, strength))
-    yield from (first := list(rows("ours", train, learn, _OURS)))
-
-    # A second graph, on the points beside what the first network makes of them.
-    (kind, degree, strength), hops = first[0]["setting"]
-    guesses = cache(lambda seed: train(learn, first[0]["setting"], seed).hidden.sqrt())
-
-    def again(weight: float, seed: int) -> Fit:
-        both = torch.cat([normalize(points[kind]), weight * guesses(seed)], 1)
-        return train(partial(ours, both, degree, index), ((strength,), hops), seed)
-
-    for row in tuned(again, (0.25, 0.6), seeds, by_loss=True):
-        yield {"method": "ours, second graph", **row}
+    for method, (repair, settings) in _REPAIRS.items():
+        build = cache(lambda kind, *rest, repair=repair: repair(points[kind], index, *rest))
+        yield from (first := list(rows(method, train, build, settings)))
+        again = _second_graph(train, build, first[0]["setting"], repair, points, index)
+        for row in tuned(again, (0.25, 0.6), seeds, by_loss=True):
+            yield {"method": f"{method}, second graph", **row}
     if is_clean:
         learned = partial(LearnedStrength, points["topics"], index)
         yield from rows("ours, learned strength", train, learned, [()], hops=(3,))
+
+
+def _second_graph(
+    train: Callable[..., Fit],
+    build: Callable[..., Edges],
+    setting: Any,
+    repair: Callable[..., Edges],
+    points: dict[str, Tensor],
+    index: Tensor,
+) -> Callable[[float, int], Fit]:
+    """Repair again, on the points beside what the first network makes of them."""
+    (kind, *rest), hops = setting
+    guesses = cache(lambda seed: train(build, setting, seed).hidden.sqrt())
+
+    def again(weight: float, seed: int) -> Fit:
+        both = torch.cat([normalize(points[kind]), weight * guesses(seed)], 1)
+        return train(partial(repair, both, index), (rest, hops), seed)
+
+    return again
 
 
 def _rows(
