@@ -53,6 +53,20 @@ def test_communities_and_the_key_to_the_edges():
     assert found == ["community", "1", "2", "3", " ", "edge frequency", "1", "0.5", "0.2"]
 
 
+@pytest.mark.parametrize(
+    ("weights", "key"),
+    [
+        ([1.0], ["1"]),
+        ([0.25] * 5, ["0.25"]),
+        ([0.104] * 5, ["0.1"]),
+        ([1.0] * 99 + [9.0], ["1 or more", "0.5", "0.2"]),
+    ],
+)
+def test_the_key_to_the_weights_of_a_path(weights, key):
+    path = torch.tensor(weights).diag(1)
+    assert legend(draw_graph(Graph(path + path.T))) == ["edge weight", *key]
+
+
 def test_the_matrix_puts_each_cluster_together():
     x = torch.randn(30, 3) + 50 * torch.eye(3).repeat(10, 1)
     labels = draw_graph(GLOPSS(8)(x), view="matrix").axes[0].get_yticklabels()

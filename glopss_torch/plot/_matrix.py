@@ -48,9 +48,8 @@ def draw_matrix(
         extend=extend,
         label=f"edge {shown}",
     )
-    labels = [shortened(nodes[node]) for node in order] * (
-        look.labels and len(nodes) <= _MAX_LABELS
-    )
+    named = look.labels and len(nodes) <= _MAX_LABELS
+    labels = [shortened(nodes[node]) for node in order] if named else []
     text: dict[str, Any] = {"fontsize": min(8, 560 / max(len(nodes), 1)), "parse_math": False}
     axes.set_xticks(range(len(labels)), labels, rotation=90, **text)
     axes.set_yticks(range(len(labels)), labels, **text)

@@ -115,10 +115,11 @@ def _draw_edges(
     lines = [(place[i], place[j]) for _, i, j in edges]
     axes.add_collection(LineCollection(lines, colors=_EDGE, capstyle="round", **style(values)))
     levels = [top, top / 2, top / 5] if np.ptp(values) or shown != "weight" else [values[0]]
-    more = " or more" * bool(values.max() > 1.01 * top)
-    return [
-        (Line2D([], [], color=_EDGE, **style(v)), f"{v:.2g}{more * (v == top)}") for v in levels
-    ]
+    texts = [f"{level:.2g}" for level in levels]
+    if values.max() > 1.01 * levels[0]:
+        texts[0] += " or more"
+    samples = [Line2D([], [], color=_EDGE, **style(level)) for level in levels]
+    return list(zip(samples, texts, strict=True))
 
 
 def _label(
