@@ -3,12 +3,15 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch_geometric.data import Data
 
-from glopss_torch import NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch import GLOPSS, NeuralGLOPSS, UnrolledGLOPSS
 from glopss_torch.batch import Report
+from glopss_torch.io._edges import read_graph
+from glopss_torch.synthetic import sample_table
 from tests.support import ROOT, assert_same
 
 STORED = ROOT / "tests/stored/1"
@@ -103,3 +106,84 @@ def test_the_general_weights_give_the_output_that_they_gave():
     expected = torch.load(SECOND / "expected.pt")
     found = NeuralGLOPSS.from_pretrained("general")(expected["x"])
     assert_same(found.probability, expected["general"], 1e-5)
+
+
+THIRD = STORED.with_name("3")
+
+
+@pytest.fixture(scope="module")
+def third():
+    return torch.load(THIRD / "pickles.pt", weights_only=False), torch.load(THIRD / "expected.pt")
+
+
+def test_every_kind_of_pickled_estimator_keeps_its_graph_its_options_and_its_state(third):
+    stored, expected = third
+    for name, estimator in stored["estimators"].items():
+        assert_same(estimator(expected["x"]), expected["adjacency"][name], 1e-5)
+        assert repr(estimator).splitlines()[:2] == expected["repr"][name].splitlines()[:2]
+        assert list(estimator.state_dict()) == list(expected["state"][name])
+        estimator.load_state_dict(expected["state"][name])
+        estimator.reset_parameters()
+
+
+def test_every_kind_of_pickled_graph_is_whole(third):
+    stored, expected = third
+    for name, graph in stored["graphs"].items():
+        assert torch.equal(graph.adjacency, expected["adjacency"][name])
+        assert graph.unbind()[0].to_networkx().number_of_nodes() == 9
+
+
+def test_pickled_tables_findings_and_training_objects(third):
+    stored, expected = third
+    others = stored["others"]
+    assert_same(
+        others["layer"].estimator(others["table"].x), others["layer"].estimator(expected["x"])
+    )
+    assert "trend" in [finding.kind for finding in others["findings"]]
+    assert others["report"].left_out == {"c": "a folder"}
+    assert others["learner"](expected["x"]).adjacency.shape == (9, 9)
+    torch.testing.assert_close(others["data"].draw(np.random.default_rng(0)), expected["drawn"])
+
+
+def test_the_simulators_behind_the_general_weights_draw_what_they_drew(third):
+    for model, x in third[1]["tables"].items():
+        drawn = sample_table(model, 6, num_signals=12, seed=1).x
+        if model not in ("laplacian", "markov"):  # the signs of eigenvectors depend on the machine
+            torch.testing.assert_close(drawn, x, equal_nan=True)
+
+
+def test_an_exported_program_runs(third):
+    GLOPSS()  # which registers the operators
+    program = torch.export.load(THIRD / "exported.pt2").module()
+    assert_same(program(third[1]["x"]), third[1]["exported"])
+
+
+def test_a_run_with_a_warm_start_loads_and_resumes(third, glopss, tmp_path):
+    expected = third[1]
+    layers = UnrolledGLOPSS.from_pretrained(THIRD / "last.ckpt").train()
+    assert_same(layers(expected["x"]), expected["checkpoint"])
+    table = NeuralGLOPSS.from_pretrained(THIRD / "table_weights.pt")
+    assert_same(table(expected["x"]), expected["adjacency"]["table"], 1e-5)
+    shutil.copy(THIRD / "last.ckpt", tmp_path)
+    options = ("--output", tmp_path, "--resume", "--trainer.max_epochs=2")
+    assert glopss("train", "--config", THIRD / "config.yaml", *options)[0] == 0
+
+
+@pytest.mark.parametrize("format", ["csv", "tsv", "graphml", "npz", "pt"])
+def test_graph_files_open(format, third):
+    graph = read_graph(THIRD / f"graphs/graph.{format}", list("abcdefghi"))
+    assert_same(graph.graph(), third[1]["written"])
+    assert set(graph.values) == {"weight", "probability", "frequency"}
+
+
+@pytest.mark.parametrize(
+    "method", ["glopss --degree 3 --solver newton --max-iter 50", "auto --bootstrap 2", "unrolled"]
+)
+def test_batch_folders_of_each_method_resume(method, third, glopss, tmp_path):
+    (tmp_path / "tables").mkdir()
+    frame = pd.DataFrame(third[1]["x"].T.numpy(), columns=list("abcdefghi"))
+    frame.to_csv(tmp_path / "tables/one.csv", index=False, lineterminator="\n")
+    words = method.split()
+    shutil.copytree(THIRD / f"batch_{words[0]}", tmp_path / "out", copy_function=shutil.copy)
+    message = glopss("batch", tmp_path / "tables", "-o", tmp_path / "out", "--method", *words)[2]
+    assert "1 were there already" in message
