@@ -3,16 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+__version__: str
+
 if TYPE_CHECKING:
     from ._core.checks import ConvergenceWarning
-    from ._diagnose import Finding, diagnose
     from ._estimators.base import Estimator
     from ._estimators.bootstrap import Bootstrap
     from ._estimators.glopss import GLOPSS
     from ._estimators.latent import LatentGraph, LatentLaplacian
     from ._estimators.neural import NeuralGLOPSS, NeuralGraph
+    from ._estimators.table import TableGLOPSS, TableGraph
     from ._estimators.unrolled import UnrolledGLOPSS
     from ._graph import Graph
+    from ._inference.diagnose import Finding, diagnose
     from ._solve import Solution, solve
     from ._solvers.admm import ADMMOptions
     from ._solvers.admm.step import ADMMState
@@ -23,8 +26,8 @@ _HOMES = {
     "ADMMOptions": "_solvers.admm",
     "ADMMState": "_solvers.admm.step",
     "Bootstrap": "_estimators.bootstrap",
-    "Finding": "_diagnose",
-    "diagnose": "_diagnose",
+    "Finding": "_inference.diagnose",
+    "diagnose": "_inference.diagnose",
     "ConvergenceWarning": "_core.checks",
     "Estimator": "_estimators.base",
     "Graph": "_graph",
@@ -33,6 +36,8 @@ _HOMES = {
     "NeuralGLOPSS": "_estimators.neural",
     "NeuralGraph": "_estimators.neural",
     "Solution": "_solve",
+    "TableGLOPSS": "_estimators.table",
+    "TableGraph": "_estimators.table",
     "UnrolledGLOPSS": "_estimators.unrolled",
     "solve": "_solve",
 }
@@ -51,6 +56,8 @@ __all__ = [
     "NeuralGLOPSS",
     "NeuralGraph",
     "Solution",
+    "TableGLOPSS",
+    "TableGraph",
     "UnrolledGLOPSS",
     "diagnose",
     "solve",
@@ -58,6 +65,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("glopss-torch")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

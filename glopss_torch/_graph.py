@@ -1,58 +1,33 @@
-"""The result of every estimator and solver."""
+"""The result of every estimator and solver.
+
+The functions below the class are internal: they are what the rest of the package may know of a graph.
+"""
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import compress
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
+
+from ._core.edges import EdgeList, with_edges
+from ._core.pytree import register_graph
 
 if TYPE_CHECKING:
     import networkx
+    import pandas
     from torch_geometric.data import Data
-
-_MAX_DENSE_NODES = 20_000
-
-
-class EdgeList(NamedTuple):
-    """Sparse weights, each pair once. Node i of graph b is numbered b·nodes + i."""
-
-    source: Tensor
-    target: Tensor
-    weight: Tensor
-    shape: tuple[int, ...]  # [..., nodes]
-    directed: tuple[Tensor, Tensor] | None = None  # `both_directions`, if the solver has it
-
-    def both_directions(self) -> tuple[Tensor, Tensor]:
-        index, place = self.directed or both_directions(
-            self.source, self.target, math.prod(self.shape)
-        )
-        return index.clone(), self.weight.index_select(0, place)
-
-    def dense(self) -> Tensor:
-        if (nodes := self.shape[-1]) > _MAX_DENSE_NODES:
-            raise MemoryError(
-                f"the adjacency of {nodes:,} nodes is too large, as the limit is "
-                f"{_MAX_DENSE_NODES:,}; use edge_index and edge_weight"
-            )
-        entries = self.source * nodes + self.target % max(nodes, 1)
-        upper = self.weight.new_zeros(*self.shape, nodes)
-        upper = upper.flatten().scatter_add(0, entries, self.weight).view_as(upper)
-        return upper + upper.mT
-
-
-def both_directions(source: Tensor, target: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
-    """A sorted `edge_index`, and for each of its edges the place of its pair."""
-    index = torch.stack([torch.cat([source, target]), torch.cat([target, source])])
-    order = (index[0] * nodes + index[1]).argsort()
-    return index[:, order], torch.arange(len(source), device=order.device).repeat(2)[order]
 
 
 class Graph:
     """One undirected weighted graph, or a batch of them.
+
+    A batch has a length, and can be indexed and iterated along its first axis. A single graph that
+    is taken from it has no padding.
 
     Args:
         adjacency: `[..., nodes, nodes]`, symmetric and non-negative, with a zero diagonal.
@@ -61,6 +36,7 @@ class Graph:
             was given and not solved for: True, 0 and 0.
 
     Attributes:
+        names: Of the nodes, if the signals came as a DataFrame or a `Table`. Otherwise None.
         frequency: From `Bootstrap`, the fraction of resamples that have each edge,
             `[..., nodes, nodes]`. Otherwise None.
 
@@ -74,6 +50,7 @@ class Graph:
     _fields: ClassVar[dict[str, int]] = {"converged": 0, "iterations": 0, "residual": 0}
     _columns: ClassVar[tuple[str, ...]] = ()  # those on pairs that an edge list shows
     frequency: Tensor | None = None
+    names: list[Any] | None = None
 
     def __init__(
         self,
@@ -84,23 +61,18 @@ class Graph:
         iterations: Tensor | None = None,
         residual: Tensor | None = None,
     ) -> None:
-        self._weights, self.mask = adjacency, mask
-        like = adjacency.weight if isinstance(adjacency, EdgeList) else adjacency
-        self.residual = like.new_zeros(self._shape[:-1]) if residual is None else residual
-        self.converged = torch.ones_like(self.residual).bool() if converged is None else converged
-        self.iterations = (
-            torch.zeros_like(self.residual).long() if iterations is None else iterations
-        )
+        self._weights = adjacency
+        self.mask = mask
+        if residual is None:
+            like = adjacency.weight if isinstance(adjacency, EdgeList) else adjacency
+            residual = like.new_zeros(self._shape[:-1])
+        self.residual = residual
+        self.converged = torch.ones_like(residual).bool() if converged is None else converged
+        self.iterations = torch.zeros_like(residual).long() if iterations is None else iterations
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _register_as_pytree(cls)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        """`[..., nodes]`."""
-        weights = self._weights
-        return weights.shape if isinstance(weights, EdgeList) else tuple(weights.shape[:-1])
+        register_graph(cls, weights="_weights")
 
     @property
     def num_nodes(self) -> int:
@@ -126,8 +98,8 @@ class Graph:
 
     def edges(self) -> tuple[Tensor, Tensor]:
         """`edge_index` and `edge_weight` in one pass."""
-        nodes = self._shape[-1]
         if isinstance(self._weights, Tensor):
+            nodes = self._shape[-1]
             rows = self._weights.reshape(math.prod(self._shape), nodes)
             source, column = rows.nonzero(as_tuple=True)
             index = torch.stack([source, source - source % max(nodes, 1) + column])
@@ -143,16 +115,41 @@ class Graph:
         adjacency = self.adjacency
         return torch.diag_embed(adjacency.sum(-1)) - adjacency
 
+    def to_pandas(self, names: Sequence[Any] | None = None) -> pandas.DataFrame:
+        """A row for each edge: `source`, `target`, `weight`, then any other values on edges.
+
+        A batch has a first column `graph`, and `names` then holds for each of its graphs.
+        """
+        import pandas
+
+        if len(self._shape) > 1:
+            frames = [graph.to_pandas(names) for graph in self.unbind()]
+            if not frames:
+                return pandas.DataFrame(columns=["graph", "source", "target", "weight"])
+            stacked = pandas.concat(dict(enumerate(frames)), names=["graph"])
+            return stacked.reset_index("graph").reset_index(drop=True)
+        nodes = pandas.Index(self._node_names(names), tupleize_cols=False)
+        (source, target), values = edge_values(self)
+        columns = {"source": nodes[source.tolist()], "target": nodes[target.tolist()]}
+        for name, value in values.items():
+            wide = value.float() if value.dtype == torch.bfloat16 else value
+            columns[name] = wide.numpy(force=True)
+        return pandas.DataFrame(columns)
+
     def to_networkx(self, names: Sequence[Any] | None = None) -> networkx.Graph:
-        """A `networkx.Graph` with a `weight` on each edge, its nodes called `names` or 0, 1, ..."""
+        """A `networkx.Graph`, whose edges have the values that `to_pandas` lists.
+
+        Its nodes are called `names`, or else by the graph's own names, or else 0, 1, ...
+        """
         import networkx
 
-        names = self._names(names)
-        index, weight = self.edges()
+        names = self._node_names(names)
+        index, values = edge_values(self)
+        rows = zip(*(value.tolist() for value in values.values()), strict=True)
         graph = networkx.Graph()
         graph.add_nodes_from(names)
-        edges = zip(*index.tolist(), weight.tolist(), strict=True)
-        graph.add_weighted_edges_from((names[i], names[j], w) for i, j, w in edges if i < j)
+        for (i, j), row in zip(index.T.tolist(), rows, strict=True):
+            graph.add_edge(names[i], names[j], **dict(zip(values, row, strict=True)))
         return graph
 
     def to_pyg(self) -> Data:
@@ -162,70 +159,61 @@ class Graph:
         index, weight = self.edges()
         if len(self._shape) == 1:
             return Data(edge_index=index, edge_weight=weight, num_nodes=self.num_nodes)
-        real = index.new_ones(self._shape, dtype=torch.bool) if self.mask is None else self.mask
-        sizes = real.sum(-1).flatten()
+        sizes = self._real_nodes_by_graph().sum(1)
         ptr = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
         batch = Batch(num_nodes=self.num_nodes, batch=torch.repeat_interleave(sizes), ptr=ptr)
-        batch._num_graphs, batch._num_nodes = len(sizes), sizes.tolist()
+        batch._num_graphs = len(sizes)
+        batch._num_nodes = sizes.tolist()
         return with_edges(batch, index, weight)
 
     def unbind(self) -> list[Graph]:
         """The graphs of a batch one by one, without their padding."""
-        count, (index, weight) = math.prod(self._shape[:-1]), self.edges()
-        real = index.new_ones(self._shape, dtype=torch.bool) if self.mask is None else self.mask
-        real = real.reshape(count, self._shape[-1])
-        sizes, once = real.sum(1), index[0] < index[1]
-        index, weight, ends = index[:, once], weight[once], sizes.cumsum(0)
-        lengths = torch.bucketize(index[0], ends, right=True).bincount(minlength=count).tolist()
-        parts = zip(index.split(lengths, 1), weight.split(lengths), sizes.tolist(), strict=False)
+        real = self._real_nodes_by_graph()
+        sizes = real.sum(1)
+        ends = sizes.cumsum(0)
+        index, weight = self.edges()
+        once = index[0] < index[1]
+        owner = torch.bucketize(index[0, once], ends, right=True)
+        counts = owner.bincount(minlength=len(real)).tolist()
+        pairs = (index[:, once] - (ends - sizes)[owner]).split(counts, 1)
+        weights = weight[once].split(counts)
+        flat_fields = self._flat_fields()
         graphs = []
-        for graph, (pairs, weights, size) in enumerate(parts):
-            source, target = pairs - (ends[graph] - size)
-            fields = {}
-            for name, node_axes in self._all_fields().items():
-                value = getattr(self, name)
-                value = value.reshape(count, *value.shape[len(self._shape) - 1 :])[graph]
-                for axis in range(node_axes):
-                    value = value.index_select(axis, real[graph].nonzero().view(-1))
-                fields[name] = value
-            frequency = fields.pop("frequency", None)
-            graphs.append(self._member(EdgeList(source, target, weights, (size,)), **fields))
-            if frequency is not None:
-                graphs[-1].frequency = frequency
+        for graph, size in enumerate(sizes.tolist()):
+            fields = {name: value[graph] for name, value in flat_fields.items()}
+            if size < self._shape[-1]:
+                fields = self._without_padding(fields, real[graph].nonzero().view(-1))
+            source, target = pairs[graph]
+            edges = EdgeList(source, target, weights[graph], shape=(size,))
+            graphs.append(self._part(edges, fields))
         return graphs
 
-    def _all_fields(self) -> dict[str, int]:
-        return self._fields | ({} if self.frequency is None else {"frequency": 2})
+    def __len__(self) -> int:
+        if len(self._shape) == 1:
+            raise TypeError("this is one graph, and no batch; see num_nodes and edge_index")
+        return self._shape[0]
 
-    def _edge_values(self) -> tuple[Tensor, dict[str, Tensor]]:
-        """`edge_index` of one graph, and by name what a list of its edges shows."""
-        index, weight = self.edges()
-        names = self._columns + ("frequency",) * (self.frequency is not None)
-        i, j = index if self.mask is None else self.mask.nonzero()[:, -1][index]
-        return index, {"weight": weight} | {name: getattr(self, name)[i, j] for name in names}
+    def __bool__(self) -> bool:
+        return True
 
-    def _names(self, names: Sequence[Any] | None) -> list[Any]:
-        names = list(range(self.num_nodes) if names is None else names)
-        if not len(set(names)) == len(names) == self.num_nodes:
-            raise ValueError(f"pass {self.num_nodes} distinct names, not {len(set(names))}")
-        return names
+    def __iter__(self) -> Iterator[Graph]:
+        places = range(len(self))
+        return iter(self.unbind()) if len(self._shape) == 2 else map(self.__getitem__, places)
 
-    def _network(self, names: Sequence[str] | None) -> networkx.Graph:
-        """What a picture or a GraphML file shows of one graph."""
-        network = self.to_networkx(labels := self._labels(names))
-        index, values = self._edge_values()
-        for name in values.keys() - {"weight"}:
-            for i, j, value in zip(*index.tolist(), values[name].tolist(), strict=True):
-                network.edges[labels[i], labels[j]][name] = value
-        return network
-
-    def _labels(self, names: Sequence[str] | None) -> list[str]:
-        if len(self._shape) > 1:
-            raise ValueError("this is a batch of graphs; pass each of graph.unbind()")
-        return self._names([str(name) for name in self._names(names)])
-
-    def _member(self, edges: EdgeList, **fields: Tensor) -> Graph:
-        return type(self)(edges, **fields)
+    def __getitem__(self, index: Any) -> Graph:
+        len(self)  # which refuses a single graph
+        *batch_shape, nodes = self._shape
+        count = math.prod(batch_shape)
+        chosen = torch.arange(count, device=self.residual.device).view(batch_shape)[index]
+        if isinstance(self._weights, Tensor):
+            weights: Tensor | EdgeList = self._weights.reshape(count, nodes, nodes)[chosen]
+        else:
+            weights = self._weights.of_graphs(chosen)
+        fields = {name: value[chosen] for name, value in self._flat_fields().items()}
+        if self.mask is None:
+            return self._part(weights, fields)
+        part = self._part(weights, fields | {"mask": self._real_nodes_by_graph()[chosen]})
+        return part if chosen.ndim else part.unbind()[0]
 
     def __repr__(self) -> str:
         batch = f"batch={list(self._shape[:-1])}, " if len(self._shape) > 1 else ""
@@ -234,56 +222,107 @@ class Graph:
             f"edges={self.edge_index.shape[1] // 2}, converged={bool(self.converged.all())})"
         )
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """`[..., nodes]`."""
+        weights = self._weights
+        return weights.shape if isinstance(weights, EdgeList) else tuple(weights.shape[:-1])
 
-def with_edges(data: Data, index: Tensor, weight: Tensor) -> Data:
-    """Give a `Data` these sorted edges. A `Batch` also learns where each graph's edges are."""
-    data.edge_index, data.edge_weight = index, weight
-    if hasattr(data, "num_graphs") and "ptr" in data:
-        cuts = torch.searchsorted(index[0].contiguous(), data.ptr).cpu()
-        for name, new in {
-            "_slice_dict": {"edge_index": cuts, "edge_weight": cuts},
-            "_inc_dict": {"edge_index": data.ptr[:-1].cpu(), "edge_weight": 0 * cuts[:-1]},
-        }.items():
-            kept = {key: value for key, value in getattr(data, name, {}).items() if key in data}
-            setattr(data, name, kept | new)
-    return data
+    def _real_nodes_by_graph(self) -> Tensor:
+        """The mask as `[graphs, nodes]`."""
+        shape = math.prod(self._shape[:-1]), self._shape[-1]
+        if self.mask is None:
+            return self.residual.new_ones(shape, dtype=torch.bool)
+        return self.mask.reshape(shape)
+
+    def _node_axes(self) -> dict[str, int]:
+        return self._fields | ({} if self.frequency is None else {"frequency": 2})
+
+    def _flat_fields(self) -> dict[str, Tensor]:
+        """With one axis for the whole batch."""
+        count = math.prod(self._shape[:-1])
+        batch_axes = len(self._shape) - 1
+        return {
+            name: value.reshape(count, *value.shape[batch_axes:])
+            for name, value in fields_of(self).items()
+        }
+
+    def _without_padding(self, fields: dict[str, Tensor], real: Tensor) -> dict[str, Tensor]:
+        trimmed = dict(fields)
+        for name, node_axes in self._node_axes().items():
+            for axis in range(node_axes):
+                trimmed[name] = trimmed[name].index_select(axis, real)
+        return trimmed
+
+    def _part(self, weights: Tensor | EdgeList, fields: dict[str, Tensor]) -> Graph:
+        """Some of the batch's graphs, as a graph of their own."""
+        arguments = {name: value for name, value in fields.items() if name != "frequency"}
+        part = self._member(weights, **arguments)
+        if "frequency" in fields:
+            part.frequency = fields["frequency"]
+        if self.names is not None:
+            part.names = self.names
+        return part
+
+    def _member(self, weights: Tensor | EdgeList, **fields: Tensor) -> Graph:
+        return type(self)(weights, **fields)
+
+    def _node_names(self, names: Sequence[Any] | None) -> list[Any]:
+        if names is None:
+            names = range(self.num_nodes) if self.names is None else self.names
+        names = list(names)
+        if not len(set(names)) == len(names) == self.num_nodes:
+            raise ValueError(f"pass {self.num_nodes} distinct names, not {len(set(names))}")
+        return names
+
+    def _add_hidden_nodes(self, network: networkx.Graph) -> None:
+        """For a subclass whose pictures and GraphML files show more than the observed nodes."""
 
 
-def _register_as_pytree(kind: type[Graph]) -> None:
-    """So that DDP, `vmap` and `torch.export` find the tensors in a graph."""
-
-    def flatten(graph: Graph) -> tuple[list[Any], tuple[tuple[str, ...], ...]]:
-        parts = {name: value for name, value in vars(graph).items() if name != "_shape"}
-        if isinstance(edges := parts["_weights"], EdgeList):  # its shape goes as an empty tensor
-            shape = (
-                edges.weight.new_empty(*edges.shape, 0) if torch.is_tensor(edges.weight) else None
-            )
-            parts["_weights"] = [*edges[:3], shape, *(edges.directed or ())]
-        present = tuple(name for name, value in parts.items() if value is not None)
-        return [parts[name] for name in present], (present, tuple(parts))
-
-    def unflatten(values: Any, names: tuple[tuple[str, ...], ...]) -> Graph:
-        graph = kind.__new__(kind)
-        vars(graph).update(dict.fromkeys(names[1]), **dict(zip(names[0], values, strict=True)))
-        if isinstance(parts := vars(graph)["_weights"], list):
-            source, target, weight, empty, *directed = parts
-            shape = tuple(getattr(empty, "shape", ()))[:-1]
-            graph._weights = EdgeList(source, target, weight, shape, tuple(directed) or None)
-        return graph
-
-    def with_keys(graph: Graph) -> tuple[list[Any], Any]:
-        values, names = flatten(graph)
-        return list(zip(map(_pytree.GetAttrKey, names[0]), values, strict=True)), names
-
-    _pytree.register_pytree_node(
-        kind,
-        flatten,
-        unflatten,
-        serialized_type_name=f"{kind.__module__}.{kind.__qualname__}",
-        to_dumpable_context=list,
-        from_dumpable_context=lambda names: tuple(map(tuple, names)),
-        flatten_with_keys_fn=with_keys,
-    )
+register_graph(Graph, weights="_weights")
 
 
-_register_as_pytree(Graph)
+def fields_of(graph: Graph) -> dict[str, Tensor]:
+    """By name, what the graph has beside its edges, such as `residual` and `probability`."""
+    return {name: getattr(graph, name) for name in graph._node_axes()}
+
+
+def edge_values(graph: Graph) -> tuple[Tensor, dict[str, Tensor]]:
+    """Each edge once, `[2, edges]` with the lower node first, and the columns of an edge list."""
+    index, weight = graph.edges()
+    once = index[0] < index[1]
+    index = index[:, once]
+    nodes = graph._shape[-1]
+    i, j = index if graph.mask is None else graph.mask.flatten().nonzero().view(-1)[index]
+    values = {"weight": weight[once]}
+    for name in graph._columns + ("frequency",) * (graph.frequency is not None):
+        values[name] = getattr(graph, name).flatten(0, -2)[i, j % max(nodes, 1)]
+    return index, values
+
+
+def labels_of(graph: Graph, names: Sequence[Any] | None) -> list[str]:
+    """The nodes of one graph as distinct texts: `names`, or its own, or its numbers."""
+    if len(graph._shape) > 1:
+        raise ValueError("this is a batch of graphs; pass each of graph.unbind()")
+    return graph._node_names([str(name) for name in graph._node_names(names)])
+
+
+def network_of(graph: Graph, names: Sequence[Any] | None) -> networkx.Graph:
+    """What a picture or a GraphML file shows of one graph, hidden nodes included."""
+    network = graph.to_networkx(labels_of(graph, names))
+    graph._add_hidden_nodes(network)
+    return network
+
+
+def with_weights(graph: Graph, weights: Tensor) -> Graph:
+    """A copy of the graph with other dense weights."""
+    changed = copy.copy(graph)
+    changed._weights = weights
+    return changed
+
+
+def with_names(graph: Graph, names: Sequence[Any]) -> Graph:
+    """A copy of one graph that knows its nodes' names. `names` includes any padding."""
+    named = copy.copy(graph)
+    named.names = list(names if graph.mask is None else compress(names, graph.mask.tolist()))
+    return named

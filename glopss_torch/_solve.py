@@ -1,17 +1,18 @@
 """The paper's problem on given distances."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._core.checks import check_fits, check_positive
+from ._core.edges import EdgeList
 from ._core.guard import guarded
 from ._core.layout import Layout, node_counts, pair_mask
 from ._core.operators import under_vmap
 from ._core.precision import widest
-from ._graph import EdgeList, Graph
+from ._graph import Graph
 from ._signals.prepare import prepare_distances
 from ._solvers.admm import ADMMOptions
 from ._solvers.admm.run import ADMMOutcome
@@ -24,7 +25,12 @@ _LARGEST_COST = 1e140  # the square of a cost must stay finite
 _LEAST_LOG_SCALE = -600.0  # and the scale above zero
 
 Scalar = Tensor | float  # a number, or one for each graph as [graphs, 1, 1]
-Penalties = tuple[Scalar, Scalar, Scalar]  # α, β and γ
+
+
+class Penalties(NamedTuple):
+    alpha: Scalar
+    beta: Scalar
+    gamma: Scalar
 
 
 class Solution(Graph):
@@ -45,8 +51,12 @@ class Solution(Graph):
         **fields: Any,
     ) -> None:
         super().__init__(**fields)
-        self._z, self._penalties, self._layout = z, penalties, layout
-        self.state = None if outcome is None else ADMMState(*map(layout.restore, outcome.state))
+        self._z = z
+        self._penalties = tuple(penalties)
+        self._layout = layout
+        self.state = (
+            None if outcome is None else ADMMState._make(map(layout.restore, outcome.state))
+        )
         self.history = None
         if outcome is not None and outcome.history is not None:
             self.history = {name: layout.restore(rows) for name, rows in outcome.history.items()}
@@ -57,9 +67,9 @@ class Solution(Graph):
 
         K is not unique. The one that the paper's iterations reached is `state.k`.
         """
-        real = self._real_nodes()
+        _, _, gamma = self._penalties
         level = self._smoothness() / (2 * node_counts(self._z, self._layout.mask).clamp_min(1))
-        diagonal = -level * (self._penalties[2] < 2) * real
+        diagonal = -level * (gamma < 2) * self._real_nodes()
         return self._layout.restore(torch.diag_embed(diagonal.squeeze(-1)))
 
     @property
@@ -74,14 +84,14 @@ class Solution(Graph):
         w = self.adjacency.reshape(self._z.shape).to(widest(self._z.device))
         degrees = w.sum(-1, keepdim=True).where(self._real_nodes(), 1.0)
         value = (
-            2 * _reduction(1.0, 1.0, gamma)[0] * self._smoothness()
+            _uncancelled(gamma) * self._smoothness()
             - alpha * degrees.log().sum(1, keepdim=True)
             + beta * w.square().sum((1, 2), keepdim=True) / 2
         )
         return self._layout.restore(value.view(-1))
 
-    def _member(self, edges: EdgeList, **fields: Tensor) -> Graph:
-        return Graph(edges, **fields)
+    def _member(self, weights: Tensor | EdgeList, **fields: Tensor) -> Graph:
+        return Graph(weights, **fields)
 
     def _smoothness(self) -> Tensor:
         w = self.adjacency.reshape(self._z.shape)
@@ -121,7 +131,8 @@ def solve(
         regularizer: h is the nuclear norm (`"low_rank"`) or the sum of the column norms
             (`"column_sparse"`). Both give the same graph.
         solver: `"compiled"` (a CPU kernel), `"newton"` or `"sparse"` (the same method in tensor
-            operations), or the paper's `"admm"` or `"grass"`. `"auto"` picks by device and size.
+            operations), `"triton"` (a GPU kernel for up to 128 nodes), or the paper's `"admm"` or
+            `"grass"`. `"auto"` picks one of the first three, by device and size.
         tol: The residual to reach. The default is 1e-8 in float64, and 1e-5 otherwise.
         max_iter: The default is 1,000 Newton steps, or 20,000 of the paper's iterations.
         admm: The options of `"admm"` and `"grass"`.
@@ -135,66 +146,82 @@ def solve(
     method = Method(solver, regularizer, tol, max_iter, admm)
     if history and not method.iterative:
         raise ValueError(f"solver={solver!r} keeps no history; use solver='admm' or 'grass'")
-    return guarded(_solve, z, mask, (alpha, beta, gamma), method, history)
+    return guarded(_solve, z, mask, Penalties(alpha, beta, gamma), method, history)
 
 
 def _solve(z: Any, mask: Any, given: Penalties, method: Method, record: bool) -> Solution:
     z, layout, _ = prepare_distances("z", z, mask)
-    alpha, beta, gamma = (
-        _penalty(name, value, layout, z)
-        for name, value in zip(("alpha", "beta", "gamma"), given, strict=True)
-    )
-    penalties, scale = (alpha, beta, gamma), _reduction(alpha, beta, gamma)[0]
-    largest = float(scale.detach().max()) if isinstance(scale, Tensor) and len(z) else scale
-    if z.numel() and (cost := float(z.detach().amax()) * largest) > _LARGEST_COST:
-        raise ValueError(f"z / sqrt(alpha * beta) reaches {cost:g}; rescale z, alpha or beta")
+    checked = {name: _penalty(name, value, layout, z) for name, value in given._asdict().items()}
+    penalties = Penalties(**checked)
+    _check_costs(z, _scale(penalties))
     if method.iterative and layout.nodes > 1 and len(z):
         check_fits(len(z), layout.nodes, BYTES_PER_PAIR, z.device)
         outcome, fields = iterate(z, layout, penalties, method, record)
         return Solution(z, penalties, layout, outcome, **fields)
     log_scale, gain = reduced(penalties, z)
     settings = method.settings(layout.dtype, metric="precomputed")
-    found = optimum(Inputs(z, layout.mask, log_factor=log_scale), settings)
+    found = optimum(Inputs(x=z, mask=layout.mask, log_factor=log_scale), settings)
     return Solution(z, penalties, layout, None, **graph_fields(found, gain, layout, settings.tol))
+
+
+def _check_costs(z: Tensor, scale: Scalar) -> None:
+    if not z.numel():
+        return
+    largest_scale = float(scale.detach().max()) if isinstance(scale, Tensor) else scale
+    cost = float(z.detach().amax()) * largest_scale
+    if cost > _LARGEST_COST:
+        raise ValueError(f"z / sqrt(alpha * beta) reaches {cost:g}; rescale z, alpha or beta")
 
 
 def reduced(penalties: Penalties, like: Tensor) -> tuple[Tensor, Scalar]:
     """The logarithm of the scale of the problem with α = β = 1, and the factor on its weights."""
-    scale, gain = _reduction(*penalties)
+    scale = _scale(penalties)
+    gain = (penalties.alpha / penalties.beta) ** 0.5
     if isinstance(scale, Tensor):
         return scale.log().flatten().clamp_min(_LEAST_LOG_SCALE), gain
     log_scale = max(math.log(scale or math.ulp(0)), _LEAST_LOG_SCALE)
     return like.new_full((1,), log_scale, dtype=widest(like.device)), gain
 
 
-def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict[str, Any]:
-    """The arguments of `Graph`."""
-    (source, target), weight = found.pairs.unbind(), found.weight
+def edge_list(found: Edges, gain: Scalar, layout: Layout) -> EdgeList:
+    """The solver's edges in the caller's dtype, with their weights times the `gain`."""
+    source, target = found.pairs.unbind()
+    weight = found.weight
     if isinstance(gain, Tensor):
         weight = weight * (gain.flatten()[found.owner[source]] if gain.ndim else gain)
     elif gain != 1:
         weight = weight * gain
     directed = found.edge_index, found.place
-    edges = EdgeList(source, target, weight.to(dtype=layout.dtype), layout.shape, directed)
-    fields = layout.fields(found.residual.le(tol), found.iterations, found.residual)
+    return EdgeList(source, target, weight.to(dtype=layout.dtype), layout.shape, directed)
+
+
+def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict[str, Any]:
+    """The arguments of `Graph`."""
+    edges = edge_list(found, gain, layout)
+    status = layout.fields(found.residual.le(tol), found.iterations, found.residual)
     # Under `vmap` the number of edges must not depend on the values.
-    return {"adjacency": edges.dense() if under_vmap() else edges} | fields
+    return {"adjacency": edges.dense() if under_vmap() else edges} | status
 
 
 def iterate(
     z: Tensor, layout: Layout, penalties: Penalties, method: Method, record: bool = False
 ) -> tuple[ADMMOutcome, dict[str, Any]]:
     """Run the paper's iterations, and return their outcome and the arguments of `Graph`."""
-    arguments = method.admm_arguments(layout.dtype)
-    weights, outcome = solve_by_admm(z, layout.mask, penalties, record=record, **arguments)
-    converged = outcome.residual <= arguments["tol"]
-    fields = layout.fields(converged, outcome.iterations, outcome.residual)
-    return outcome, {"adjacency": layout.restore(weights)} | fields
+    plan = method.admm_plan(layout.dtype)._replace(record=record)
+    single = layout.dtype != torch.float64
+    weights, outcome = solve_by_admm(z, layout.mask, penalties, plan, single)
+    status = layout.fields(outcome.residual <= plan.tol, outcome.iterations, outcome.residual)
+    return outcome, {"adjacency": layout.restore(weights)} | status
 
 
-def _reduction(alpha: Scalar, beta: Scalar, gamma: Scalar) -> tuple[Scalar, Scalar]:
-    factor = (gamma / 2).clamp_max(1) if isinstance(gamma, Tensor) else min(gamma / 2, 1)
-    return factor / (2 * (alpha * beta) ** 0.5), (alpha / beta) ** 0.5
+def _uncancelled(gamma: Scalar) -> Scalar:
+    """The part of the smoothness that K cannot cancel at a profit: min(1, γ/2)."""
+    return (gamma / 2).clamp_max(1) if isinstance(gamma, Tensor) else min(gamma / 2, 1)
+
+
+def _scale(penalties: Penalties) -> Scalar:
+    """The factor from distances to the costs of the problem with α = β = 1."""
+    return _uncancelled(penalties.gamma) / (2 * (penalties.alpha * penalties.beta) ** 0.5)
 
 
 def _penalty(name: str, value: float | Tensor, layout: Layout, z: Tensor) -> float | Tensor:

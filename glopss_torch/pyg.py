@@ -12,14 +12,17 @@ from torch_geometric.data import Data, Dataset
 from torch_geometric.transforms import BaseTransform
 
 from ._core.checks import NodeError, as_tensor, check_choice
+from ._core.edges import with_edges
 from ._core.files import MANIFEST, digest
-from ._estimators.base import Estimator, Pairs, padded_edges, reset_unless_frozen
-from ._graph import with_edges
+from ._core.options import Configurable
+from ._core.parameters import reset_unless_frozen
+from ._estimators.base import ragged_edges
+from ._estimators.pairs import Pairs, given_pairs
 
 __all__ = ["GraphFolder", "GraphLayer", "LearnGraph"]
 
 
-class GraphLayer(nn.Module):
+class GraphLayer(Configurable):
     """Learn `edge_index` and `edge_weight` from node features, where `knn_graph` would stand.
 
     Args:
@@ -34,12 +37,15 @@ class GraphLayer(nn.Module):
         [[0, 1, 2, 3], [2, 3, 0, 1]]
     """
 
+    _assignable = ("rescale",)
+
     def __init__(self, estimator: nn.Module, *, rescale: str | None = None) -> None:
         super().__init__()
         if not isinstance(estimator, nn.Module):
             raise TypeError(f"estimator={estimator!r} is no module; pass one, such as GLOPSS()")
-        check_choice("rescale", rescale, (None, "mean", "max"))
-        self.estimator, self.rescale = estimator, rescale
+        self.estimator = estimator
+        self.rescale = rescale
+        self._apply_options()
 
     def forward(
         self, x: Tensor, batch: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
@@ -49,8 +55,7 @@ class GraphLayer(nn.Module):
         Args:
             prior, allowed: An `edge_index` over the rows of `x`, or a `Graph`, as in `GLOPSS`.
         """
-        known = {n: v for n, v in {"prior": prior, "allowed": allowed}.items() if v is not None}
-        return self._edges(as_tensor("x", x), batch, known)
+        return self._edges(as_tensor("x", x), batch, given_pairs(prior, allowed))
 
     def reset_parameters(self) -> None:
         """Undo the estimator's training. Frozen parameters stay."""
@@ -58,6 +63,9 @@ class GraphLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"rescale={self.rescale!r}"
+
+    def _apply_options(self) -> None:
+        check_choice("rescale", self.rescale, (None, "mean", "max"))
 
     def _edges(
         self, x: Tensor, batch: Tensor | None, known: dict[str, Any]
@@ -74,10 +82,7 @@ class GraphLayer(nn.Module):
             return index, self._rescaled(weight, torch.zeros_like(index[0]), 1)
 
         try:
-            if isinstance(self.estimator, Estimator):
-                index, weight = self.estimator._edges(x, batch, **known)
-            else:
-                index, weight = padded_edges(self.estimator, x, batch, **known)
+            index, weight = ragged_edges(self.estimator, x, batch, known)
         except NodeError as error:
             raise NodeError(error.problem, error.nodes, [int(batch[error.nodes[0]])]) from None
         if self.rescale is None:
@@ -120,8 +125,10 @@ class LearnGraph(BaseTransform):
     ) -> None:
         if not all(isinstance(value, str | bool | None) for value in (prior, allowed)):
             raise TypeError("prior and allowed name an attribute of the data; pass 'edge_index'")
-        self.layer, self.key = GraphLayer(estimator, rescale=rescale), key
-        self.prior, self.allowed = prior, allowed
+        self.layer = GraphLayer(estimator, rescale=rescale)
+        self.key = key
+        self.prior = prior
+        self.allowed = allowed
 
     def forward(self, data: Data) -> Data:
         for key in (self.key, *self._known().values()):
@@ -137,10 +144,9 @@ class LearnGraph(BaseTransform):
     def __repr__(self) -> str:
         """PyG compares this to notice that a `pre_transform` has changed."""
         more = self._known() | ({"weights": digest(self.layer)} if self.layer.state_dict() else {})
-        rest = "".join(f", {name}={value!r}" for name, value in more.items())
-        return (
-            f"LearnGraph({self.layer.estimator}, {self.layer.extra_repr()}, key={self.key!r}{rest})"
-        )
+        shown = [str(self.layer.estimator), self.layer.extra_repr(), f"key={self.key!r}"]
+        shown += [f"{name}={value!r}" for name, value in more.items()]
+        return f"LearnGraph({', '.join(shown)})"
 
     def _known(self) -> dict[str, str]:
         given = {"prior": self.prior, "allowed": self.allowed}
@@ -163,7 +169,8 @@ class GraphFolder(Dataset):
     """The graphs that `glopss batch` or `learn_all` wrote, as a PyG dataset, sorted by name.
 
     Each `Data` has `edge_index`, a float32 `edge_weight`, `num_nodes`, its file's `name` and its
-    `node_names`. Where the files have them, it has `edge_probability` and `edge_frequency` too.
+    `node_names`. Where the files have them, it has `edge_probability`, `edge_frequency`,
+    `edge_sign` and `edge_direction` too.
 
     Args:
         folder: The output folder.
@@ -180,10 +187,12 @@ class GraphFolder(Dataset):
         names: Sequence[str] | None = None,
     ) -> None:
         super().__init__(None, transform)
-        if not (manifest := Path(folder, MANIFEST)).is_file():
+        manifest = Path(folder, MANIFEST)
+        if not manifest.is_file():
             raise FileNotFoundError(f"{folder} has no {MANIFEST}; pass an output of `glopss batch`")
         files = Path(folder).glob(f"[!.]*.{json.loads(manifest.read_text())['format']}")
-        self.files, self.names = sorted(files), names
+        self.files = sorted(files)
+        self.names = names
 
     def len(self) -> int:
         return len(self.files)
@@ -194,9 +203,8 @@ class GraphFolder(Dataset):
         names, index, values = read_graph(self.files[idx], self.names)
         if not index.numel() and self.files[idx].suffix == ".graphml":  # which then has no columns
             others = (read_graph(file).values for file in self.files)
-            values = dict.fromkeys(
-                next((v for v in others if len(v["weight"])), values), values["weight"]
-            )
+            columns = next((other for other in others if len(other["weight"])), values)
+            values = dict.fromkeys(columns, values["weight"])
         on_edges = {f"edge_{name}": value.float() for name, value in values.items()}
         name = self.files[idx].stem
         return Data(edge_index=index, **on_edges, num_nodes=len(names), name=name, node_names=names)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from glopss_torch import ADMMOptions, ADMMState, solve
-from glopss_torch._solvers.admm.run import admm
+from glopss_torch._solvers.admm.run import ADMMPlan, admm
 from glopss_torch.synthetic import FAMILIES, smooth_signals
 
 from .. import data
@@ -43,17 +43,14 @@ def errors(z: Tensor, limit: int, *, grouped: bool = False, **options: Any) -> T
     def watch(running: Tensor, state: ADMMState) -> None:
         found.append(found[-1].index_copy(0, running, (state.w - exact[running]).norm(dim=(1, 2))))
 
-    admm(
-        z,
-        None,
-        (ones, ones, ones),
+    plan = ADMMPlan(
         regularizer="column_sparse",
         grouped=grouped,
         options=ADMMOptions(**options),
         tol=1e-8,
         max_iter=limit,
-        watch=watch,
     )
+    admm(z, None, (ones, ones, ones), plan, watch)
     return torch.stack(found[1:] + found[-1:] * (limit + 1 - len(found))) / 2**0.5
 
 

@@ -11,6 +11,7 @@ from .parser import make_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         if arguments[:1] == ["train"]:  # LightningCLI parses its own options
@@ -36,7 +37,3 @@ def say(message: str) -> None:
     """Print one line to standard error, with each `option` of the library as its flag."""
     flagged = re.sub(r"`(\w+)`", lambda name: "--" + name[1].replace("_", "-"), message)
     print(flagged.replace("\n", " "), file=sys.stderr)
-
-
-def some(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + ", ..." * (len(names) > 10)

@@ -1,32 +1,47 @@
-"""`glopss batch`: many tables to a folder of graphs."""
+"""`glopss batch`: many tables to a folder of graphs, and to one table of their edges."""
 
-import logging
-import os
 import re
 from argparse import Namespace
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
-import torch
-
-from .._core.checks import check_count
+from .._core.checks import listing
+from .._core.files import MANIFEST
+from .._graph import Graph, with_weights
+from .._inference.diagnose import Finding, allowed_for
 from ..batch import Report, learn_all, open_dataset
-from . import say, some
-from .options import make_device, make_estimator, table_options
+from ..io import write_graph
+from ..io._write import check_format
+from . import say
+from .options import PREPARED_METHODS, make_device, make_estimator, table_options
+from .outputs import check_outputs, check_picture, save_picture
+from .summary import DIRECTION_CAVEAT
 
 _MAX_NOTES = 40
+_MOST_NAMES = 10
+_FILE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
+_LEAST_SHARE_DRAWN = 0.25  # of the graphs; nearly every pair is an edge in a few of them
 
 
 def run(options: Namespace) -> int:
-    device, estimator = make_device(options.device), make_estimator(options)
+    """The exit status is 1 if any table gave no graph."""
+    folder = _output_folder(options)
+    device = make_device(options.device)
+    estimator = make_estimator(options)
     dataset = open_dataset(
         options.input, window=options.window, stride=options.stride, **table_options(options)
     )
-    trainer = None if options.processes == options.machines == 1 else _trainer(options, device)
-    try:
+    sharing: Any = nullcontext()
+    if not options.processes == options.machines == 1:
+        from .processes import shared_run
+
+        sharing = shared_run(options, device)
+    with sharing as trainer:
         report = learn_all(
             estimator,
             dataset,
-            options.output,
+            folder,
             format=options.format,
             batch_size=options.batch_size,
             device=device,
@@ -34,66 +49,102 @@ def run(options: Namespace) -> int:
             prior=options.prior,
             allowed=options.allowed,
             diagnose=True,
+            table=options.table,
+            group=bool(options.group or options.plot),
         )
-    except RuntimeError as error:
-        if options.machines == 1 or torch.distributed.is_initialized():
-            raise
-        raise ConnectionError(
-            "the machines could not connect; check MASTER_ADDR and MASTER_PORT, and set "
-            "GLOO_SOCKET_IFNAME (NCCL_SOCKET_IFNAME for GPUs) to each one's network interface. "
-            f"PyTorch says: {error}"
-        ) from error
-    if trainer is None or trainer.is_global_zero:
-        _say_what_was_seen(report)
-        for name, reason in report.failed.items():
-            say(f"failed: {name}: {reason}")
+    if trainer is not None and not trainer.is_global_zero:
+        return 0  # Lightning ends all processes as soon as another one reports a failure
+    _say_what_was_seen(report, is_prepared=options.method in PREPARED_METHODS)
+    if options.method == "table":
+        say(DIRECTION_CAVEAT)
+    if report.group is not None:
+        _write_group(report.group, report.written + report.skipped, options)
+    for name, reason in report.failed.items():
+        say(f"failed: {name}: {reason}")
+    if options.table:
         say(
-            f"wrote {report.written:,} graph(s) to {options.output}; "
-            f"{report.skipped:,} were there already, and {len(report.failed):,} failed"
+            f"gathered the edges of {report.written + report.skipped:,} graph(s) in {options.table}"
         )
-        return int(bool(report.failed))
-    return 0  # Lightning ends all processes as soon as another one reports a failure
+    say(
+        f"wrote {report.written:,} graph(s) to {folder}; "
+        f"{report.skipped:,} were there already, and {len(report.failed):,} failed"
+    )
+    return int(bool(report.failed))
 
 
-def _say_what_was_seen(report: Report) -> None:
-    for reason in dict.fromkeys(report.left_out.values()):
-        names = [name for name, own in report.left_out.items() if own == reason]
-        say(f"left out {len(names):,} of the input's entries, each {reason}: {some(names)}")
+def _output_folder(options: Namespace) -> Path:
+    """It also checks the other outputs, before any work is done."""
+    others = [path for path in (options.table, options.group, options.plot) if path]
+    if options.output is None and not others:
+        raise ValueError("say where the graphs go: `output` for a folder, or `table` for one file")
+    folder = options.output or others[0].with_name(f"{others[0].stem}_graphs")
+    if folder.suffix.lower() in _FILE_SUFFIXES and not (folder / MANIFEST).exists():
+        raise ValueError(
+            f"-o names a folder, which gets a file for each graph; for every edge in one file, "
+            f"use --table {folder}"
+        )
+    if options.group:
+        check_format(options.group.suffix[1:])
+    if options.plot:
+        check_picture(options.plot)
+    check_outputs(others, [options.input, options.prior, options.allowed, options.checkpoint])
+    for path in filter(None, (options.table, options.group)):
+        if path.resolve().parent in (folder.resolve(), Path(options.input).resolve()):
+            raise ValueError(f"{path} would pass for one of its folder's files; put it elsewhere")
+    return folder
+
+
+def _write_group(group: Graph, graphs: int, options: Namespace) -> None:
+    assert group.frequency is not None
+    if options.group:
+        write_graph(group, options.group)
+    if options.plot:
+        from ..plot import draw_graph
+
+        common = with_weights(group, group.adjacency * (group.frequency >= _LEAST_SHARE_DRAWN))
+        title = f"Edges in at least {_LEAST_SHARE_DRAWN:.0%} of {graphs:,} graphs"
+        save_picture(draw_graph(common, title=title), options.plot)
+
+
+def _say_what_was_seen(report: Report, is_prepared: bool) -> None:
+    for reason, names in _by_value(report.left_out).items():
+        say(f"left out {len(names):,} of the input's entries, each {reason}: {_names(names)}")
+    _say_notes(report.notes)
+    for difference, names in list(_by_value(report.other_nodes).items())[:_MAX_NOTES]:
+        say(f"{len(names):,} table(s) ({_names(names)}) have other nodes: each {difference}")
+    by_kind: dict[str, dict[str, Finding]] = {}
+    for name, findings in sorted(report.findings.items()):
+        for finding in findings:
+            by_kind.setdefault(finding.kind, {}).setdefault(name, finding)
+    for kind, by_name in by_kind.items():
+        name, finding = next(iter(by_name.items()))
+        example = allowed_for(finding) if is_prepared else finding
+        say(
+            f"warning: '{kind}' in {len(by_name):,} table(s) ({_names(list(by_name))}). "
+            f"In {name}, {example}"
+        )
+
+
+def _say_notes(notes: dict[str, list[str]]) -> None:
+    """One line for each kind of note, whatever each table's own counts."""
     alike: dict[str, list[str]] = {}
-    for note, names in report.notes.items():  # one line, whatever each table's own counts
+    for note, names in notes.items():
         alike.setdefault(re.sub(r"[\d,]+ (?=\w+\(s\))", "some ", note), []).extend(names)
     for note, names in list(alike.items())[:_MAX_NOTES]:
-        say(f"{len(names):,} table(s) ({some(names)}): {note}")
-    if rest := sorted({name for names in list(alike.values())[_MAX_NOTES:] for name in names}):
-        say(f"{len(rest):,} table(s) ({some(rest)}) have other notes, which `glopss learn` shows")
-    kinds: dict[str, dict[str, Any]] = {}
-    for name, found in sorted(report.findings.items()):
-        for finding in found:
-            kinds.setdefault(finding.kind, {}).setdefault(name, finding)
-    for kind, each in kinds.items():
-        name, finding = next(iter(each.items()))
-        say(f"warning: '{kind}' in {len(each):,} table(s) ({some([*each])}). In {name}, {finding}")
+        say(f"{len(names):,} table(s) ({_names(names)}): {note}")
+    unsaid = sorted({name for names in list(alike.values())[_MAX_NOTES:] for name in names})
+    if unsaid:
+        say(
+            f"{len(unsaid):,} table(s) ({_names(unsaid)}) have other notes, which `glopss learn` shows"
+        )
 
 
-def _trainer(options: Namespace, device: torch.device) -> Any:
-    from lightning import Trainer
-    from lightning.pytorch.plugins.environments import LightningEnvironment
+def _by_value(by_name: dict[str, str]) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for name, value in by_name.items():
+        names.setdefault(value, []).append(name)
+    return names
 
-    check_count("`processes`", options.processes)
-    check_count("`machines`", options.machines)
-    if device.type == "cuda" and options.processes > torch.cuda.device_count():
-        raise ValueError(f"there are {torch.cuda.device_count()} GPU(s); lower `processes`")
-    for name in ("lightning.pytorch", "lightning.fabric"):  # their banners would bury our report
-        logging.getLogger(name).setLevel(logging.WARNING)
-    trainer: Any = Trainer(
-        accelerator=device.type,
-        strategy="ddp",
-        devices=options.processes,
-        num_nodes=options.machines,
-        barebones=True,
-    )
-    # A scheduler such as SLURM knows the port. Without one, each machine would wait on its own.
-    by_hand = isinstance(trainer.strategy.cluster_environment, LightningEnvironment)
-    if options.machines > 1 and by_hand and "MASTER_PORT" not in os.environ:
-        raise ValueError("`machines` needs MASTER_ADDR, MASTER_PORT and NODE_RANK set on each")
-    return trainer
+
+def _names(names: list[str]) -> str:
+    return listing(names, _MOST_NAMES)

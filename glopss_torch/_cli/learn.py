@@ -1,9 +1,8 @@
 """`glopss learn`: one table to one graph."""
 
-import io
-import sys
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,73 +10,65 @@ import torch
 
 from .._core.checks import NodeError
 from .._core.files import replacing
-from .._diagnose import diagnose
 from .._graph import Graph
 from ..io import Table, read_table, write_graph
 from ..io._edges import read_graph
 from ..io._positions import read_column, read_positions
 from ..io._write import check_format, write_edge_list
-from . import say, some
-from .options import check_picture, make_device, make_estimator, table_options
-
-_MAX_FINDINGS = 8
+from . import say
+from .options import PREPARED_METHODS, make_device, make_estimator, table_options
+from .outputs import check_outputs, check_picture, text_output
+from .summary import say_findings, say_what_was_found, say_what_was_read
 
 
 def run(options: Namespace) -> int:
+    """Either the graph and its picture are both written, or neither is."""
     _check_paths(options)
     device = make_device(options.device)
     estimator = make_estimator(options).to(device)
-    with ExitStack() as stack:  # either both files are written, or neither
-        output, picture = (
-            path and stack.enter_context(replacing(path)) for path in (options.output, options.plot)
-        )
+    with ExitStack() as stack:
+        output = options.output and stack.enter_context(replacing(options.output))
+        picture = options.plot and stack.enter_context(replacing(options.plot))
         table = read_table(options.input, **table_options(options))
         if len(table.names) < 2:
             raise ValueError(f"{options.input} has one node; check `delimiter` and `nodes_in`")
-        _say_what_was_read(table)
+        say_what_was_read(table)
         look = _look(options, table.names)
-        files = {name: getattr(options, name) for name in ("prior", "allowed")}
-        known = {
-            name: read_graph(path, table.names).graph() for name, path in files.items() if path
-        }
-        if options.metric == "cosine" and options.standardize:
-            say("on standardized nodes the cosine is the correlation; see `no_standardize`")
-        try:
-            with torch.no_grad():
-                graph = estimator(table.x.to(device), **known)
-        except NodeError as error:
-            raise ValueError(f"{options.input}: {error.named(table.names)}") from None
-        say_what_was_found(graph, table.names)
-        if not (
-            graph.converged
-            or graph.residual < 1
-            or options.max_iter
-            or options.method == "unrolled"
-        ):
-            raise ValueError(
-                "the solver failed, so nothing is written; use `degree` and `solver` auto"
-            )
-        if options.method == "auto" and not hasattr(graph, "probability"):
-            say("that is too many nodes for the general weights, so GLOPSS ran: no probabilities")
+        graph = _learn(estimator, table, device, options)
         if options.metric != "precomputed":
-            found = diagnose(table.x, names=table.names)
-            for finding in found[:_MAX_FINDINGS]:
-                say(f"warning: {finding}")
-            if found[_MAX_FINDINGS:]:
-                say(f"warning: {len(found) - _MAX_FINDINGS} more group(s) of nodes are duplicates")
+            say_findings(table, is_prepared=options.method in PREPARED_METHODS)
+        if options.method == "auto":
+            say("--method table also finds links that are negative or delayed")
         if picture:
             from ..plot import draw_graph
 
-            figure = draw_graph(graph, names=table.names, **look)
+            figure = draw_graph(graph, **look)
             figure.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=160)
         if output:
-            write_graph(graph, output, names=table.names, format=options.output.suffix[1:])
+            write_graph(graph, output, format=options.output.suffix[1:])
     if not output:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        write_edge_list(graph, table.names, sys.stdout)
-        sys.stdout.flush()
+        with text_output(None) as stdout:
+            write_edge_list(graph, table.names, stdout)
     return 0
+
+
+def _learn(
+    estimator: torch.nn.Module, table: Table, device: torch.device, options: Namespace
+) -> Graph:
+    files = {name: getattr(options, name) for name in ("prior", "allowed")}
+    known = {name: read_graph(path, table.names).graph() for name, path in files.items() if path}
+    if options.metric == "cosine" and options.standardize:
+        say("on standardized nodes the cosine is the correlation; see `no_standardize`")
+    try:
+        with torch.no_grad():
+            graph = estimator(replace(table, x=table.x.to(device)), **known)
+    except NodeError as error:
+        raise ValueError(f"{options.input}: {error}") from None
+    say_what_was_found(graph, table.names)
+    may_be_rough = options.max_iter or options.method == "unrolled"
+    if not (graph.converged or graph.residual < 1 or may_be_rough):
+        raise ValueError("the solver failed, so nothing is written; use `degree` and `solver` auto")
+    return graph
 
 
 def _look(options: Namespace, names: list[str]) -> dict[str, Any]:
@@ -98,32 +89,6 @@ def _look(options: Namespace, names: list[str]) -> dict[str, Any]:
     return look
 
 
-def say_what_was_found(graph: Graph, names: list[str]) -> None:
-    nodes, ends = len(names), graph.edge_index[0]
-    status = "converged" if graph.converged else "did not converge"
-    say(
-        f"found {len(ends) // 2:,} edges, mean degree {len(ends) / nodes:.1f}; "
-        f"{status} in {int(graph.iterations)} iterations (residual {float(graph.residual):.0e})"
-    )
-    if alone := sorted(set(range(nodes)) - set(ends.tolist())):
-        listed = some([names[node] for node in alone])
-        say(f"{len(alone)} node(s) have no edge, so an edge list leaves them out: {listed}")
-    if (hidden := getattr(graph, "num_hidden", None)) is not None:
-        say(f"found {int(hidden)} hidden node(s)")
-        network = graph._network(names)
-        for node in list(network)[nodes:]:
-            say(f"  {node} touches {', '.join(network[node])}")
-
-
-def _say_what_was_read(table: Table) -> None:
-    nodes, observations = table.x.shape
-    say(f"read {nodes:,} nodes and {observations:,} observations")
-    for note in table.notes:
-        say(note)
-    if table.num_missing:
-        say(f"{table.num_missing:,} missing values: none is filled, each pair uses what it shares")
-
-
 def _check_paths(options: Namespace) -> None:
     if options.output:
         check_format(options.output.suffix[1:])
@@ -134,11 +99,5 @@ def _check_paths(options: Namespace) -> None:
             raise ValueError(f"`{name}` is for the picture; add `plot`")
     if options.color_by not in (None, "community") and not (options.nodes or options.positions):
         raise ValueError("`color_by` names a column of a file; add `nodes`, or use 'community'")
-    inputs = [
-        getattr(options, n)
-        for n in ("input", "positions", "nodes", "checkpoint", "prior", "allowed")
-    ]
-    for source in filter(None, inputs):
-        for target in filter(None, (options.output, options.plot)):
-            if target.exists() and Path(source).exists() and target.samefile(source):
-                raise ValueError(f"{target} is an input; write to another file")
+    inputs = ("input", "positions", "nodes", "checkpoint", "prior", "allowed")
+    check_outputs([options.output, options.plot], [getattr(options, name) for name in inputs])

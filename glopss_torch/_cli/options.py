@@ -1,53 +1,79 @@
 """From parsed options to an estimator, a device and the reader's arguments."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from .. import GLOPSS, Bootstrap, Estimator, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from .. import (
+    GLOPSS,
+    Bootstrap,
+    Estimator,
+    LatentLaplacian,
+    NeuralGLOPSS,
+    TableGLOPSS,
+    UnrolledGLOPSS,
+)
 from .._estimators.automatic import Automatic
+
+PREPARED_METHODS = ("auto", "table")  # which allow for trends and spikes by themselves
 
 _GLOPSS_INPUTS = ("metric", "prior", "prior_strength", "allowed")
 _TAKES = {
     "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter", *_GLOPSS_INPUTS),
     "auto": (),
+    "table": ("degree", "checkpoint"),
     "unrolled": ("degree", "checkpoint"),
     "neural": ("checkpoint",),
     "latent": ("num_hidden", "tol", "max_iter"),
 }
-_PICTURES = (".png", ".svg", ".pdf")
+_READER_OPTIONS = (
+    *("nodes_in", "key", "select", "drop", "header", "decimal", "header_row", "rows"),
+    *("missing", "long", "value", "channel", "encoding"),
+)
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def make_estimator(options: Namespace) -> Estimator:
     """The one place that knows the estimators by name."""
-    estimator, resamples = _plain_estimator(options), getattr(options, "bootstrap", None)
+    estimator = _plain_estimator(options)
+    resamples = getattr(options, "bootstrap", None)
     return estimator if resamples is None else Bootstrap(estimator, resamples, threshold=0)
 
 
+def method_options(options: Namespace) -> dict[str, Any]:
+    """Those that were given, of the options that only some methods take."""
+    names = {name for taken in _TAKES.values() for name in taken}
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    return {name: value for name, value in given.items() if name in names}
+
+
 def _plain_estimator(options: Namespace) -> Estimator:
-    known = {name for names in _TAKES.values() for name in names}
-    given = {
-        name: value for name, value in vars(options).items() if name in known and value is not None
-    }
+    method = options.method
+    given = method_options(options)
     for name in given:
-        if name not in _TAKES[options.method]:
-            raise ValueError(f"`{name}` does not go with --method {options.method}; leave it out")
+        if name not in _TAKES[method]:
+            raise ValueError(f"`{name}` does not go with --method {method}; leave it out")
     if "prior_strength" in given and "prior" not in given:
         raise ValueError("`prior_strength` is for a prior; add `prior`")
-    if options.method == "auto":
+    checkpoint = given.pop("checkpoint", None)
+    if method == "auto":
         return Automatic()
+    if method == "table":
+        return TableGLOPSS.from_pretrained(checkpoint, **given, nan_policy="omit")
     given = {name: value for name, value in given.items() if name not in ("prior", "allowed")}
-    standardize = options.standardize and given.get("metric") != "precomputed"
-    given |= {"standardize": standardize, "nan_policy": "omit"}
-    if options.method in ("glopss", "latent"):
-        return (GLOPSS if options.method == "glopss" else LatentLaplacian)(**given)
-    trained = UnrolledGLOPSS if options.method == "unrolled" else NeuralGLOPSS
-    return trained.from_pretrained(given.pop("checkpoint", None), **given)
+    given["standardize"] = options.standardize and given.get("metric") != "precomputed"
+    given["nan_policy"] = "omit"
+    if method == "glopss":
+        return GLOPSS(**given)
+    if method == "latent":
+        return LatentLaplacian(**given)
+    trained = UnrolledGLOPSS if method == "unrolled" else NeuralGLOPSS
+    return trained.from_pretrained(checkpoint, **given)
 
 
 def make_device(name: str) -> torch.device:
+    """The device, once it has done a sum in float64."""
     try:
         return torch.ones(1, dtype=torch.float64, device=name).add(1).device
     except (RuntimeError, AssertionError, TypeError, ImportError):
@@ -57,15 +83,9 @@ def make_device(name: str) -> torch.device:
 
 
 def table_options(options: Namespace) -> dict[str, Any]:
-    names = ("nodes_in", "key", "select", "drop", "header", "decimal", "header_row", "rows")
-    more = ("missing", "long", "value", "channel")
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
-    given = {name: getattr(options, name) for name in (*names, *more)}
-    return (
-        given | {"delimiter": delimiter} | ({"repeats": options.repeats} if options.repeats else {})
-    )
-
-
-def check_picture(path: Path) -> None:
-    if path.suffix.lower() not in _PICTURES:
-        raise ValueError(f"cannot draw to {path}; end its name in one of {', '.join(_PICTURES)}")
+    """The keyword arguments of `read_table`."""
+    given = {name: getattr(options, name) for name in _READER_OPTIONS}
+    given["delimiter"] = _DELIMITERS.get(options.delimiter, options.delimiter)
+    if options.repeats:
+        given["repeats"] = options.repeats
+    return given

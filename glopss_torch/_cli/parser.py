@@ -1,115 +1,300 @@
-"""The options of every command."""
+"""The commands, and the options that each has of its own."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
+from argparse import Action, ArgumentParser, RawDescriptionHelpFormatter
 from pathlib import Path
+from typing import Any
 
-_METHODS = ("glopss", "unrolled", "neural", "latent", "auto")
+from .shared_options import METHODS, add_estimator_options, add_method, add_table_options
+
 _FORMATS = ("csv", "tsv", "graphml", "npz", "pt")
-_EXAMPLES = {
-    "demo": "--method latent --plot demo.png",
-    "learn": "signals.csv --method auto -o edges.csv --plot graph.png",
-    "batch": "tables --method auto -o graphs",
-    "train": "--config quick",
+_COMMANDS = {  # each with its summary and an example
+    "demo": (
+        "make a network with hidden nodes, learn it, score it, draw it",
+        "--method latent --plot demo.png",
+    ),
+    "learn": (
+        "learn the graph of one table",
+        "signals.csv --method table -o edges.csv --plot graph.png",
+    ),
+    "batch": (
+        "learn a graph for each of many tables; run it again to resume",
+        "tables --method table --table all.parquet",
+    ),
+    "compare": (
+        "test whether the graphs of two groups of tables differ, and where",
+        "patients controls -o differences.csv --plot differences.png",
+    ),
+    "changes": (
+        "find when the graph of one long table changed, and at which nodes",
+        "plant.csv --plot changes.png",
+    ),
+    "train": ("train an estimator from a config", "--config quick"),
 }
 
 
+class _Version(Action):
+    """Looking the version up takes longer than the rest of `--help`, so it waits until asked."""
+
+    def __call__(self, parser: ArgumentParser, *unused: Any, **more: Any) -> None:
+        from .. import __version__
+
+        print(f"glopss {__version__}")
+        parser.exit()
+
+
 def make_parser() -> ArgumentParser:
+    """The parser of every command but `train`, whose options LightningCLI parses."""
     parser = ArgumentParser(
         prog="glopss",
         description="Learn a graph from signals on its nodes.",
-        epilog=f"example: glopss learn {_EXAMPLES['learn']}",
+        epilog=f"example: glopss learn {_COMMANDS['learn'][1]}",
     )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str) -> ArgumentParser:
-        return commands.add_parser(
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {
+        name: subparsers.add_parser(
             name,
             help=summary,
             description=summary,
-            epilog=f"example:\n  glopss {name} {_EXAMPLES[name]}",
+            usage="%(prog)s " + _USAGES.get(name, "[options]"),
+            epilog=f"example:\n  glopss {name} {example}",
             formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-
-    add = command(
-        "demo", "make a network with hidden nodes, learn it, score it, draw it"
-    ).add_argument
-    add("--method", choices=_METHODS, default="glopss", help="'latent' finds a hidden hub")
-    add("--seed", type=int, default=0, help="picks the network")
-    add("--plot", type=Path, default=Path("demo.png"), metavar="FILE", help="default: demo.png")
-
-    learn = command("learn", "learn the graph of one table")
-    add = learn.add_argument
-    add("input", metavar="FILE", help="text, .xlsx, .parquet, .npy, .npz, .pt, .mat, .h5, or -")
-    add("-o", "--output", type=Path, metavar="FILE", help=f"by extension: {', '.join(_FORMATS)}")
-    add("--plot", type=Path, metavar="FILE", help="draw the graph: .png, .svg or .pdf")
-    add("--positions", metavar="FILE", help="names with x and y, or longitude and latitude")
-    add("--nodes", metavar="FILE", help="a row of facts for each name; coordinates place the nodes")
-    add("--color-by", metavar="COLUMN", help="a column of --nodes, or 'community'")
-    add("--view", choices=("network", "matrix"), help="of the picture; default: network")
-    add("--title", metavar="TEXT", help="of the picture; default: the file's name")
-
-    batch = command("batch", "learn a graph for each of many tables; run it again to resume")
-    add = batch.add_argument
-    add("input", metavar="INPUT", help="a folder of tables, a .npy or .npz stack, or one table")
-    add("-o", "--output", type=Path, required=True, metavar="FOLDER", help="gets a file per graph")
-    add("--format", choices=_FORMATS, default="csv", help="of each graph; default: csv")
-    add("--window", type=int, metavar="N", help="slide a window of N observations over one table")
-    add("--stride", type=int, metavar="N", help="between windows; default: their length")
-    add("--batch-size", type=int, default=64, metavar="N", help="tables read at once; default: 64")
-    add("--processes", type=int, default=1, metavar="N", help="on each machine, one per device")
-    add("--machines", type=int, default=1, metavar="N", help="that share the output folder")
-
-    for each in (learn, batch):
-        _add_estimator_options(each)
-        _add_table_options(each)
-    command("train", "train an unrolled estimator from a config")
+        for name, (summary, example) in _COMMANDS.items()
+    }
+    _demo(commands["demo"])
+    _learn(commands["learn"])
+    _batch(commands["batch"])
+    _compare(commands["compare"])
+    _changes(commands["changes"])
     return parser
 
 
-def _add_estimator_options(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the estimator").add_argument
+_USAGES = {
+    "learn": "FILE [--method NAME] [-o FILE] [--plot FILE] [options]",
+    "batch": "INPUT [--method NAME] [-o FOLDER] [--table FILE] [options]",
+    "compare": "FIRST (SECOND | --groups FILE) [-o FILE] [--plot FILE] [options]",
+    "changes": "FILE [-o FILE] [--plot FILE] [options]",
+}
+
+
+def _demo(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "--method",
-        choices=_METHODS,
+        choices=METHODS,
         default="glopss",
-        help="use auto for real data; default: glopss",
+        help="the estimator to try; 'latent' finds a hidden hub (default: glopss)",
     )
-    add("--bootstrap", type=int, metavar="N", help="add each edge's frequency in N resamples")
-    add("--degree", type=float, metavar="K", help="mean neighbours (glopss, unrolled); default: 6")
-    for name in ("alpha", "beta", "gamma"):
-        add(f"--{name}", type=float, metavar="X", help="in place of --degree (glopss); default: 1")
+    add("--seed", type=int, default=0, metavar="N", help="picks the network (default: 0)")
     add(
-        "--solver",
-        choices=("auto", "compiled", "newton", "sparse", "admm", "grass"),
-        help="(glopss)",
+        "--plot",
+        type=Path,
+        default=Path("demo.png"),
+        metavar="FILE",
+        help="where to draw it (default: demo.png)",
     )
-    add("--metric", choices=("euclidean", "cosine", "precomputed"), help="(glopss)")
-    add("--prior", type=Path, metavar="EDGES", help="favour these pairs of names (glopss)")
-    add("--prior-strength", type=float, metavar="X", help="from 0 to 1; default: 0.3")
-    add("--allowed", type=Path, metavar="EDGES", help="join no pairs but these (glopss)")
-    add("--tol", type=float, metavar="X", help="the residual to reach (glopss, latent)")
-    add("--max-iter", type=int, metavar="N", help="(glopss, latent)")
-    add("--num-hidden", type=int, metavar="N", help="(latent); default: as the data support")
-    add("--checkpoint", type=Path, metavar="FILE", help="your own weights (unrolled, neural)")
-    add("--standardize", action=BooleanOptionalAction, default=True, help="each node; default: yes")
-    add("--device", default="cpu", help="such as cuda; default: cpu")
 
 
-def _add_table_options(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the table").add_argument
-    add("--nodes-in", choices=("columns", "rows"), default="columns", help="default: columns")
-    add("--key", metavar="NAME", help="the array or sheet, where the file holds several")
-    add("--select", nargs="+", action="extend", metavar="NAME", help="only these nodes")
-    add("--drop", nargs="+", action="extend", default=[], metavar="NAME", help="not these columns")
-    add("--header", action=BooleanOptionalAction, help="the first row is names; default: find out")
-    add("--delimiter", metavar="CHAR", help="'tab' and 'space' work too; default: find out")
-    add("--decimal", choices=(".", ","), metavar="CHAR", help="'.' or ','; default: find out")
-    add("--header-row", type=int, metavar="N", help="the row of names, counted from 1")
-    add("--rows", type=int, nargs=2, metavar=("FIRST", "LAST"), help="of data; default: find out")
-    add("--missing", nargs="+", action="extend", metavar="CODE", help="for a gap, or 'none'")
-    add("--long", nargs=2, metavar=("TIME", "NODE"), help="the key columns of a long table")
-    add("--no-long", dest="long", action="store_const", const=False, help="never pivot")
-    add("--value", metavar="NAME", help="the measure, where a long table has several")
-    add("--repeats", choices=("raise", "mean"), help="of one time and node; default: raise")
-    add("--channel", type=int, metavar="N", help="of [observations, nodes, channels], from 0")
+def _learn(parser: ArgumentParser) -> None:
+    main = parser.add_argument_group("what most people need")
+    add = main.add_argument
+    add(
+        "input",
+        metavar="FILE",
+        help="a table with a column for each node, in any common format, or - for standard input",
+    )
+    add_method(main, default="glopss")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help=f"where to write the graph, as .{', .'.join(_FORMATS)} (default: an edge list on standard output)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the graph, as .png, .svg or .pdf")
+
+    add = parser.add_argument_group("the picture").add_argument
+    add(
+        "--nodes",
+        metavar="FILE",
+        help="a row of facts for each node; any coordinates in it place the nodes",
+    )
+    add(
+        "--positions",
+        metavar="FILE",
+        help="a row for each node with x and y, or longitude and latitude",
+    )
+    add(
+        "--color-by",
+        metavar="COLUMN",
+        help="colour the nodes by a column of --nodes, or by 'community'",
+    )
+    add(
+        "--view",
+        choices=("network", "matrix"),
+        help="a matrix suits a dense graph (default: network)",
+    )
+    add("--title", metavar="TEXT", help="above the picture (default: the file's name)")
+    add_estimator_options(parser, with_pairs=True)
+    add_table_options(parser)
+
+
+def _batch(parser: ArgumentParser) -> None:
+    main = parser.add_argument_group("what most people need")
+    add = main.add_argument
+    add(
+        "input",
+        metavar="INPUT",
+        help="a folder of tables, a .npy or .npz stack of them, or with --window, one long table",
+    )
+    add_method(main, default="glopss")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        help="gets a file for each graph, from which a run resumes (default: NAME_graphs, beside --table)",
+    )
+    add(
+        "--table",
+        type=Path,
+        metavar="FILE",
+        help="also gather every edge of every graph in one .parquet, .csv or .tsv",
+    )
+    add(
+        "--group",
+        type=Path,
+        metavar="FILE",
+        help="write the group graph: each edge's mean weight, and as frequency its share of the graphs",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the group graph, as .png, .svg or .pdf")
+    add(
+        "--window",
+        type=int,
+        metavar="N",
+        help="slide a window of N observations over one table; a longer one gives steadier graphs and blurs changes",
+    )
+
+    add = parser.add_argument_group("the run").add_argument
+    add(
+        "--stride",
+        type=int,
+        metavar="N",
+        help="observations from one window's start to the next; more gives fewer graphs (default: the window's length)",
+    )
+    add("--format", choices=_FORMATS, default="csv", help="of each graph's file (default: csv)")
+    add(
+        "--batch-size",
+        type=int,
+        default=64,
+        metavar="N",
+        help="tables that are read at once; more is faster and takes more memory (default: 64)",
+    )
+    add(
+        "--processes",
+        type=int,
+        default=1,
+        metavar="N",
+        help="share the work among N processes on each machine, one for each GPU (default: 1)",
+    )
+    add(
+        "--machines",
+        type=int,
+        default=1,
+        metavar="N",
+        help="share it among N machines that see the same output folder (default: 1)",
+    )
+    add_estimator_options(parser, with_pairs=True)
+    add_table_options(parser)
+
+
+def _compare(parser: ArgumentParser) -> None:
+    main = parser.add_argument_group("what most people need")
+    add = main.add_argument
+    add(
+        "first",
+        metavar="FIRST",
+        help="the first group: a folder of tables, a .npy or .npz stack, or one table",
+    )
+    add("second", nargs="?", metavar="SECOND", help="the second group, likewise")
+    add(
+        "--groups",
+        type=Path,
+        metavar="FILE",
+        help="in place of SECOND: a row with the name and the group of each table of FIRST",
+    )
+    add(
+        "--paired",
+        action="store_true",
+        help="the groups are the same subjects, matched by their files' names (default: unpaired)",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="a .csv of each edge's difference and corrected p-value (default: standard output)",
+    )
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw both group graphs, with the differences marked",
+    )
+
+    test = parser.add_argument_group("the test")
+    _add_test_options(test, permutations=5000)
+    add_method(test, default=None)
+    add_estimator_options(parser, with_pairs=False)
+    add_table_options(parser)
+
+
+def _changes(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("what most people need").add_argument
+    add("input", metavar="FILE", help="one table whose rows are in time order")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="a .csv with a row for each change (default: standard output)",
+    )
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the evidence over time, and the graphs before and after",
+    )
+    test = parser.add_argument_group("the test")
+    _add_test_options(test, permutations=199)
+    test.add_argument(
+        "--device", default="cpu", help="where to compute, such as cuda (default: cpu)"
+    )
+    add_table_options(parser)
+
+
+def _add_test_options(group: Any, permutations: int) -> None:
+    add = group.add_argument
+    add(
+        "--permutations",
+        type=int,
+        default=permutations,
+        metavar="N",
+        help=f"more allow smaller p-values, and take longer (default: {permutations})",
+    )
+    add(
+        "--level",
+        type=float,
+        default=0.05,
+        metavar="P",
+        help="the p-value up to which a result is reported; higher finds more, and more by chance (default: 0.05)",
+    )
+    add(
+        "--block-length",
+        type=int,
+        metavar="N",
+        help="observations of one table that are shuffled as a unit; longer is safer for signals with memory (default: from their memory)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="decides the permutations (default: 0)")

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 _ALWAYS_FITS = 2**28  # bytes; below this, asking the system costs more than it can save
+_BYTES_PER_VALUE = 40  # of a signal: a few float64 copies, centred or ranked
+_LISTED = 8  # names in a message
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,15 +23,27 @@ class NodeError(ValueError):
     """A fault in the signals of particular nodes, which a caller can word with their names."""
 
     def __init__(self, problem: str, nodes: Sequence[int] = (), graph: Sequence[int] = ()) -> None:
-        self.problem, self.nodes, self.graph = problem, tuple(nodes), tuple(graph)
+        self.problem = problem
+        self.nodes = tuple(nodes)
+        self.graph = tuple(graph)
         where = f"graph {graph[0] if len(graph) == 1 else self.graph}: " if graph else ""
         super().__init__(where + problem.format(*nodes) if nodes else problem)
 
     def named(self, names: Sequence[object]) -> str:
+        """The message, with the nodes' names for their numbers."""
+        if not self.nodes:
+            return self.problem
         return self.problem.format(*(repr(names[node]) for node in self.nodes))
 
 
+def listing(items: Iterable[object], most: int = _LISTED) -> str:
+    """The first few items for a message, with an ellipsis if there are more."""
+    texts = [str(item) for item in islice(items, most + 1)]
+    return ", ".join(texts[:most]) + ", ..." * (len(texts) > most)
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """`value` is one of the `choices`."""
     if value not in tuple(choices):
         raise ValueError(f"{name}={value!r} is unknown; use one of {', '.join(map(repr, choices))}")
 
@@ -46,6 +61,7 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
+    """`value` is a whole number, `least` or more."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name}={value!r} is out of range; pass a whole number, {least} or more")
 
@@ -68,6 +84,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 def as_mask(mask: Any, shape: Sequence[int], device: torch.device) -> Tensor | None:
+    """Booleans of that shape on that device, or None."""
     if mask is None:
         return None
     mask = torch.as_tensor(mask, device=device)
@@ -80,6 +97,7 @@ def as_mask(mask: Any, shape: Sequence[int], device: torch.device) -> Tensor | N
 
 
 def spare_memory(device: torch.device) -> int:
+    """The bytes that can still be allocated there."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -88,10 +106,27 @@ def spare_memory(device: torch.device) -> int:
     return psutil.virtual_memory().available
 
 
-def check_fits(graphs: int, nodes: int, bytes_per_pair: int, device: torch.device) -> None:
+def graphs_that_fit(
+    graphs: int, nodes: int, bytes_per_pair: int, device: torch.device, signals: int = 0
+) -> int:
+    """How many of the dense `graphs` can be worked on at once, with their copies of the signals."""
+    per_graph = _bytes_per_graph(nodes, bytes_per_pair, signals)
+    if graphs * per_graph <= _ALWAYS_FITS:
+        return graphs
+    return min(graphs, int(max(spare_memory(device), _ALWAYS_FITS) // per_graph))
+
+
+def _bytes_per_graph(nodes: int, bytes_per_pair: int, signals: int) -> int:
+    return nodes * (nodes * bytes_per_pair + signals * _BYTES_PER_VALUE)
+
+
+def check_fits(
+    graphs: int, nodes: int, bytes_per_pair: int, device: torch.device, signals: int = 0
+) -> None:
     """Refuse a dense problem before it exhausts the memory."""
-    needed = graphs * nodes * nodes * bytes_per_pair
-    if needed > _ALWAYS_FITS and needed > (spare := spare_memory(device)):
+    if graphs_that_fit(graphs, nodes, bytes_per_pair, device, signals) < graphs:
+        needed = graphs * _bytes_per_graph(nodes, bytes_per_pair, signals)
+        spare = spare_memory(device)
         raise MemoryError(
             f"{graphs} dense graph(s) of {nodes:,} nodes need about {needed / 1e9:,.1f} GB and "
             f"{spare / 1e9:,.1f} GB is free; use GLOPSS(solver='sparse'), fewer graphs at once, "
@@ -105,6 +140,7 @@ def warn_unconverged(
     tol: float,
     remedy: str = "Raise max_iter or tol, or rescale the signals.",
 ) -> None:
+    """Give a `ConvergenceWarning` unless every graph has converged."""
     if not converged.all():
         warnings.warn(
             f"{int((~converged).sum())} of {converged.numel()} graph(s) did not converge: the "

@@ -25,6 +25,21 @@ class Layout(NamedTuple):
     def nodes(self) -> int:
         return self.shape[-1]
 
+    @property
+    def given_mask(self) -> Tensor | None:
+        """The mask in the caller's batch shape."""
+        return None if self.mask is None else self.unflatten(self.mask)
+
+    def real_nodes(self, device: torch.device) -> Tensor:
+        """The mask, `[graphs, nodes]`, also where the caller gave none."""
+        if self.mask is not None:
+            return self.mask
+        return torch.ones(self.graphs, self.nodes, dtype=torch.bool, device=device)
+
+    def restore_matrix(self, flat: Tensor) -> Tensor:
+        """`restore` for `[graphs, nodes, nodes]`, less any nodes that were added inside."""
+        return self.restore(flat[:, : self.nodes, : self.nodes])
+
     def restore(self, flat: Tensor) -> Tensor:
         """Give a result the caller's batch shape and floating dtype."""
         if flat.dtype != self.dtype and flat.is_floating_point():
@@ -32,6 +47,7 @@ class Layout(NamedTuple):
         return self.unflatten(flat)
 
     def unflatten(self, flat: Tensor) -> Tensor:
+        """Give a result the caller's batch shape."""
         if len(self.shape) == 1:
             return flat.squeeze(0)
         return flat if len(self.shape) == 2 else flat.unflatten(0, self.shape[:-1])
@@ -39,7 +55,7 @@ class Layout(NamedTuple):
     def fields(self, converged: Tensor, iterations: Tensor, residual: Tensor) -> dict[str, Any]:
         """The keyword arguments of `Graph`, from flat results."""
         return {
-            "mask": None if self.mask is None else self.unflatten(self.mask),
+            "mask": self.given_mask,
             "converged": self.unflatten(converged),
             "iterations": self.unflatten(iterations),
             "residual": self.restore(residual),
@@ -92,3 +108,13 @@ def padded_rows(
     place = torch.arange(max(sizes), device=device)
     mask = place < size[:, None]
     return first[:, None] + place * mask, None if min(sizes) == max(sizes) else mask
+
+
+def padded_tables(tables: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
+    """Tables of equal length as `[tables, nodes, observations]`, and a mask if one is due."""
+    sizes = [len(table) for table in tables]
+    if min(sizes) == max(sizes):
+        return torch.stack(list(tables)), None
+    x = torch.nn.utils.rnn.pad_sequence(list(tables), batch_first=True)
+    nodes = torch.arange(max(sizes), device=x.device)
+    return x, nodes < nodes.new_tensor(sizes)[:, None]

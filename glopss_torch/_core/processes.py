@@ -6,9 +6,14 @@ from functools import cache
 from torch import distributed
 
 
-@cache
-def close_group_at_exit() -> None:
+def close_group_at_exit(processes: int) -> None:
     """Lightning leaves a CPU group open, and its threads can abort a Python that is exiting."""
+    if processes > 1:
+        _register()
+
+
+@cache
+def _register() -> None:
     atexit.register(_close_group)
 
 

@@ -1,13 +1,18 @@
 """What `--method auto` runs."""
 
+import warnings
+from collections.abc import Sequence
+
 import torch
+from torch import Tensor
 
 from .._graph import Graph
 from .._signals.prepare import Signals
 from ..preprocessing import innovations, normal_scores
-from .base import Estimator
+from .base import Estimator, graphs_of
 from .glopss import GLOPSS
 from .neural import MAX_TABLE_NODES, NeuralGLOPSS
+from .pairs import Pairs
 
 
 class Automatic(Estimator):
@@ -18,14 +23,22 @@ class Automatic(Estimator):
         self.general = NeuralGLOPSS.from_pretrained("general")
 
     def _estimate(self, signals: Signals) -> Graph:
-        x, layout, _ = signals
-        x, mask = (
-            layout.unflatten(x),
-            None if layout.mask is None else layout.unflatten(layout.mask),
-        )
+        layout = signals.layout
+        x = layout.unflatten(signals.x)
         if layout.nodes <= MAX_TABLE_NODES:
-            return self.general(x, mask)
+            return self.general(x, layout.given_mask)
+        warnings.warn(
+            f"over {MAX_TABLE_NODES:,} nodes are too many for the general weights, so GLOPSS ran. "
+            "It has no probabilities, and every node now gets edges, related or not; "
+            "--method table leaves unrelated nodes alone",
+            stacklevel=2,
+        )
         levels = normal_scores(x)
         prepared = torch.cat([levels, normal_scores(innovations(levels))], -1)
         # Under this metric a constant node, whose scores are zero, gets no edge.
-        return GLOPSS(metric="cosine", nan_policy="omit")(prepared, mask)
+        return GLOPSS(metric="cosine", nan_policy="omit")(prepared, layout.given_mask)
+
+    def _graphs(self, tables: Sequence[Tensor], known: dict[str, Pairs]) -> list[Graph]:
+        if known or max(map(len, tables)) > MAX_TABLE_NODES:
+            return super()._graphs(tables, known)
+        return graphs_of(self.general, tables)

@@ -1,45 +1,91 @@
-"""What every estimator has in common."""
+"""What every estimator has in common.
 
-from collections.abc import Callable
-from itertools import accumulate
-from typing import Any
+The functions below the class are internal: they are what adapters may ask of any module that
+learns graphs, be it an `Estimator` or not.
+"""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import wraps
+from os import PathLike
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._core.checks import NodeError, check_choice
 from .._core.guard import guarded
-from .._core.layout import padded_rows, pair_mask, size_groups
-from .._graph import Graph
+from .._core.layout import padded_tables, pair_mask
+from .._core.options import Configurable
+from .._core.parameters import reset_unless_frozen
+from .._graph import Graph, with_names
+from .._networks.losses import error_in_shape, undirected
+from .._signals.named import split_names
 from .._signals.prepare import Signals, prepare
+from .ragged import Pairs, padded_edges
+from .record import load_weights, make_record, open_record, write_record
 
-Pairs = Tensor | Graph | None  # an `edge_index` in the numbering of the result, or a graph
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ASYMMETRY = 1e-5  # of the weights from `estimate`, relative to the largest
+_PLAIN_TYPES = (bool, int, float, str, tuple, type(None))
 
 
-class Estimator(nn.Module):
+def takes_tables(method: Method) -> Method:
+    """Let a method's `x` be a DataFrame or a `Table`, whose names go to its graphs and errors."""
+
+    @wraps(method)
+    def with_tables(self: Any, x: Any, *arguments: Any, **options: Any) -> Any:
+        if isinstance(x, Tensor):
+            return method(self, x, *arguments, **options)
+        x, names = split_names(x)
+        if names is None:
+            return method(self, x, *arguments, **options)
+        try:
+            result = method(self, x, *arguments, **options)
+        except NodeError as error:
+            raise NodeError(error.named(names)) from None
+        if isinstance(result, list):
+            return [with_names(graph, names) for graph in result]
+        return with_names(result, names) if isinstance(result, Graph) else result
+
+    return with_tables  # type: ignore[return-value]
+
+
+class Estimator(Configurable):
     """The base of the modules that turn signals into a `Graph`. A call stores nothing.
 
-    To add one, override `estimate`. Its public attributes of plain types count as its options.
+    Any option can be assigned later, as in `model.degree = 3`, and is then checked again.
+
+    To add an estimator, override `estimate`. Its public attributes of plain types count as its
+    options.
 
     Args:
         standardize: Centre and scale each node's signal first. A constant node is an error.
         nan_policy: `"raise"`, or `"omit"` to use the observations that each pair has in common.
     """
 
+    _assignable: ClassVar[tuple[str, ...]] = ("standardize", "nan_policy")
+    _shipped: ClassVar[dict[str | None, str]] = {}  # the files in `weights`; None is the default
+    _made_by: dict[str, Any] | None = None  # the config, the seed and the version of the training
+
     def __init__(self, *, standardize: bool = False, nan_policy: str = "raise") -> None:
         super().__init__()
-        check_choice("standardize", standardize, (False, True))
-        check_choice("nan_policy", nan_policy, ("raise", "omit"))
-        self.standardize, self.nan_policy = standardize, nan_policy
+        self.standardize = standardize
+        self.nan_policy = nan_policy
+        Estimator._apply_options(self)
 
+    @takes_tables
     def forward(
         self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
     ) -> Graph:
-        """Learn the graph of `x`, `[..., nodes, signals]`. `mask` is False on padded nodes.
+        """Learn the graph of `x`.
 
-        `prior` and `allowed` are for `GLOPSS`.
+        Args:
+            x: `[..., nodes, signals]`; or a DataFrame with a column for each node; or a `Table`.
+            mask: `[..., nodes]`, False on padded nodes.
+            prior, allowed: For `GLOPSS`.
         """
         if prior is not None or allowed is not None:
             raise ValueError(
@@ -66,74 +112,156 @@ class Estimator(nn.Module):
         """Undo all training. Frozen parameters, those that need no gradient, stay."""
         reset_unless_frozen(self, self._reset)
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the options and the weights, for `from_pretrained`."""
+        write_record(record_of(self), path)
+
+    @classmethod
+    def from_pretrained(cls, path: str | PathLike[str] | None = None, **options: Any) -> Self:
+        """Load the shipped weights, a file from `save`, or a checkpoint of `glopss train`.
+
+        Loading runs no stored code, and the estimator comes in evaluation mode.
+
+        Args:
+            path: A file, or the name of shipped weights, such as `"general"`. A file comes first.
+            options: Replace stored options that the weights do not depend on, such as
+                `standardize` and `nan_policy`.
+        """
+        record = open_record(path, cls, cls._shipped)
+        with torch.random.fork_rng(devices=[]):  # loading draws nothing from the caller's seed
+            estimator = cls._from_options(record["options"], options)
+        load_weights(estimator, record, path, options)
+        estimator._made_by = record.get("made_by")
+        return estimator.eval()
+
+    def extra_repr(self) -> str:
+        shown = self._options() | self._further_options()
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+    def _apply_options(self) -> None:
+        check_choice("standardize", self.standardize, (False, True))
+        check_choice("nan_policy", self.nan_policy, ("raise", "omit"))
+
     def _reset(self) -> None:
         pass
 
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
-
     def _options(self) -> dict[str, Any]:
-        """The constructor's arguments that decide the result."""
-        plain = (bool, int, float, str, tuple, type(None))
-        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return {n: v for n, v in public.items() if isinstance(v, plain) and n != "training"}
+        """The constructor's arguments that decide the result, for given weights."""
+        return plain_attributes(self)
+
+    def _further_options(self) -> dict[str, Any]:
+        """The other arguments, where they differ from their defaults."""
+        return {}
 
     def _input_options(self) -> dict[str, Any]:
         return {"standardize": self.standardize, "nan_policy": self.nan_policy}
+
+    def _stored_options(self) -> dict[str, Any]:
+        """What `_from_options` needs, as plain values."""
+        return self._options()
+
+    def _stored_weights(self) -> dict[str, Tensor]:
+        return self.state_dict()
+
+    @classmethod
+    def _from_options(cls, stored: dict[str, Any], given: dict[str, Any]) -> Self:
+        return cls(**accepted_by(cls, stored) | given)
 
     def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
         return prepare(x, mask, standardize=self.standardize, nan_policy=self.nan_policy)
 
     def _estimate(self, signals: Signals) -> Graph:
         x, layout, _ = signals.double()
-        mask = x.new_ones(x.shape[:2], dtype=torch.bool) if layout.mask is None else layout.mask
-        weights, name = self.estimate(x, mask), f"{type(self).__name__}.estimate"
-        if getattr(weights, "shape", None) != (shape := (*mask.shape, layout.nodes)):
+        mask = layout.real_nodes(x.device)
+        weights = self.estimate(x, mask)
+        name = f"{type(self).__name__}.estimate"
+        shape = (*mask.shape, layout.nodes)
+        if getattr(weights, "shape", None) != shape:
             raise ValueError(f"{name} must return a tensor of shape {shape}")
         weights = weights.to(x).where(pair_mask(x, mask), 0.0)
         if weights.numel():
-            asymmetry = (weights - weights.mT).abs().amax() > _ASYMMETRY * weights.amax()
-            if asymmetry or not (weights.isfinite() & (weights >= 0)).all():
+            is_asymmetric = (weights - weights.mT).abs().amax() > _ASYMMETRY * weights.amax()
+            if is_asymmetric or not (weights.isfinite() & (weights >= 0)).all():
                 raise ValueError(f"{name} must return finite, symmetric weights of zero or more")
-        given = None if layout.mask is None else layout.restore(layout.mask)
-        return Graph(layout.restore((weights + weights.mT) / 2), mask=given)
+        return Graph(layout.restore((weights + weights.mT) / 2), mask=layout.given_mask)
 
-    def _edges(self, x: Tensor, batch: Tensor, **known: Any) -> tuple[Tensor, Tensor]:
-        """`edge_index` and `edge_weight` of a ragged batch, `[nodes, signals]`."""
-        return padded_edges(self, x, batch, **known)
+    def _edges(self, x: Tensor, batch: Tensor, known: dict[str, Pairs]) -> tuple[Tensor, Tensor]:
+        return padded_edges(self, x, batch, known)
+
+    def _graphs(self, tables: Sequence[Tensor], known: dict[str, Pairs]) -> list[Graph]:
+        return _graphs_by_length(self, tables, known)
+
+    def _truth_loss(self, graph: Graph, truth: Tensor) -> Tensor:
+        return _loss_in_shape(graph, truth)
 
 
-def padded_edges(
-    estimator: Callable[..., Graph], x: Tensor, batch: Tensor, **known: Any
+def plain_attributes(module: nn.Module) -> dict[str, Any]:
+    """The module's public attributes that are numbers, texts, tuples or None."""
+    return {
+        name: value
+        for name, value in vars(module).items()
+        if isinstance(value, _PLAIN_TYPES) and not name.startswith("_") and name != "training"
+    }
+
+
+def accepted_by(kind: type, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `options` that the class's constructor takes."""
+    parameters = inspect.signature(kind).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return options
+    return {name: value for name, value in options.items() if name in parameters}
+
+
+def options_of(estimator: nn.Module) -> dict[str, Any]:
+    """The options that decide its graphs. A plain module has none that we know of."""
+    return estimator._options() if isinstance(estimator, Estimator) else {}
+
+
+def record_of(estimator: nn.Module, made_by: dict[str, Any] | None = None) -> dict[str, Any]:
+    """What a weights file holds. `made_by` describes a training that is under way."""
+    if not isinstance(estimator, Estimator):
+        return make_record(estimator, {}, estimator.state_dict(), made_by)
+    made_by = made_by or estimator._made_by
+    return make_record(estimator, estimator._stored_options(), estimator._stored_weights(), made_by)
+
+
+def ragged_edges(
+    estimator: nn.Module, x: Tensor, batch: Tensor, known: dict[str, Pairs]
 ) -> tuple[Tensor, Tensor]:
-    """The edges of a ragged batch, from one call for each group of similar sizes."""
-    if known:
-        raise ValueError(
-            f"{type(estimator).__name__} takes no {' or '.join(known)} pairs for a batch; "
-            "use GLOPSS, with any solver but 'admm' and 'grass'"
-        )
-    _, owner, counts = batch.unique(return_inverse=True, return_counts=True)
-    order, sizes, parts = owner.argsort(stable=True), counts.tolist(), []
-    for group in reversed(size_groups(sizes)):
-        places, mask = padded_rows(list(accumulate(sizes, initial=0)), group, x.device)
-        rows = order[places]
-        try:
-            index, weight = estimator(x[rows], mask).edges()
-        except NodeError as error:
-            raise NodeError(error.problem, rows[error.graph][[*error.nodes]].tolist()) from None
-        parts.append(((rows.flatten() if mask is None else rows[mask])[index], weight))
-    index, weight = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-    order = (index[0] * len(x) + index[1]).argsort()
-    return index[:, order], weight[order]
+    """`edge_index` and `edge_weight` of `x`, `[nodes, signals]`, whose graphs `batch` gives."""
+    if isinstance(estimator, Estimator):
+        return estimator._edges(x, batch, known)
+    return padded_edges(estimator, x, batch, known)
 
 
-def reset_unless_frozen(module: nn.Module, reset: Callable[[], object]) -> None:
-    frozen = [(each, each.clone()) for each in module.parameters() if not each.requires_grad]
-    reset()
-    for parameter, value in frozen:
-        parameter.copy_(value)
+def graphs_of(
+    estimator: nn.Module, tables: Sequence[Tensor], known: dict[str, Pairs] | None = None
+) -> list[Graph]:
+    """A graph for each `[nodes, observations]`, of any sizes, solved together where they can be."""
+    if isinstance(estimator, Estimator):
+        return estimator._graphs(tables, known or {})
+    return _graphs_by_length(estimator, tables, known or {})
 
 
-def positive(log_value: Tensor, limit: Tensor | float) -> Tensor:
-    """About exp(`log_value`), but within exp(±`limit`), so no optimiser step can overflow it."""
-    return (limit * (log_value / limit).tanh()).exp()
+def truth_loss(estimator: nn.Module, graph: Graph, truth: Tensor) -> Tensor:
+    """The estimator's own loss against the true weights, one value for each graph."""
+    if isinstance(estimator, Estimator):
+        return estimator._truth_loss(graph, truth)
+    return _loss_in_shape(graph, truth)
+
+
+def _loss_in_shape(graph: Graph, truth: Tensor) -> Tensor:
+    return error_in_shape(graph.adjacency, undirected(truth)).square()
+
+
+def _graphs_by_length(
+    estimator: nn.Module, tables: Sequence[Tensor], known: dict[str, Pairs]
+) -> list[Graph]:
+    by_length = defaultdict(list)
+    for place, table in enumerate(tables):
+        by_length[table.shape[1]].append(place)
+    graphs = {}
+    for places in by_length.values():
+        x, mask = padded_tables([tables[place] for place in places])
+        graphs.update(zip(places, estimator(x, mask, **known).unbind(), strict=True))
+    return [graphs[place] for place in range(len(tables))]

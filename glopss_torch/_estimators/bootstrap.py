@@ -1,6 +1,5 @@
 """How often each edge comes back when the observations are drawn again."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,13 +8,17 @@ from torch import Tensor, nn
 
 from .._core.checks import NodeError, as_tensor, check_count, check_fits, check_positive
 from .._core.guard import guarded
-from .._graph import Graph
+from .._core.parameters import reset_unless_frozen
+from .._core.progress import progress_bar
+from .._graph import Graph, with_weights
 from ..preprocessing import normal_scores
-from .base import Estimator, Pairs, reset_unless_frozen
+from .base import Estimator, options_of, takes_tables
+from .pairs import Pairs, given_pairs
 
-_HELD_VALUES, _HELD_PAIRS = 2**22, 2**18  # of the resamples that are solved at once
+# Of the resamples that are solved at once.
+_HELD_VALUES = 2**22
+_HELD_PAIRS = 2**18
 _LEAST_BLOCKS = 4  # in a resample; with fewer, all resamples would be nearly the whole table
-_QUIET_SECONDS = 3
 
 
 class Bootstrap(Estimator):
@@ -43,7 +46,7 @@ class Bootstrap(Estimator):
         torch.Size([8, 8])
     """
 
-    shortest: int | None = None  # for pickles that lack it
+    _assignable = ("resamples", "threshold", "block_length", "shortest", "seed", "progress")
 
     def __init__(
         self,
@@ -61,64 +64,72 @@ class Bootstrap(Estimator):
             raise TypeError(f"estimator={estimator!r} is no module; pass one, such as GLOPSS()")
         if getattr(estimator, "metric", None) == "precomputed":
             raise ValueError("distances have no observations to draw again; pass the signals")
-        check_count("resamples", resamples)
-        check_count("seed", seed, 0)
-        check_positive("threshold", threshold, or_zero=True)
-        if threshold > 1:
-            raise ValueError(f"threshold={threshold!r} is out of range; pass 0 to 1")
-        for name, length in {"block_length": block_length, "shortest": shortest}.items():
-            if length is not None:
-                check_count(name, length)
-        self.estimator, self.resamples, self.threshold = estimator, resamples, threshold
-        self.block_length, self.shortest = block_length, shortest
-        self.seed, self.progress = seed, progress
+        self.estimator = estimator
+        self.resamples = resamples
+        self.threshold = threshold
+        self.block_length = block_length
+        self.shortest = shortest
+        self.seed = seed
+        self.progress = progress
+        self._apply_options()
 
+    @takes_tables
     def forward(
         self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
     ) -> Graph:
         """As the estimator's. `prior` and `allowed` hold for every resample."""
-        known = {n: v for n, v in {"prior": prior, "allowed": allowed}.items() if v is not None}
-        return guarded(self._stable_graph, as_tensor("x", x), mask, known)
+        return guarded(self._stable_graph, as_tensor("x", x), mask, given_pairs(prior, allowed))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"shortest": None} | state)
+
+    def _apply_options(self) -> None:
+        check_count("resamples", self.resamples)
+        check_count("seed", self.seed, 0)
+        check_positive("threshold", self.threshold, or_zero=True)
+        if self.threshold > 1:
+            raise ValueError(f"threshold={self.threshold!r} is out of range; pass 0 to 1")
+        for name in ("block_length", "shortest"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
 
     def _reset(self) -> None:
         reset_unless_frozen(self, getattr(self.estimator, "reset_parameters", lambda: None))
 
     def _options(self) -> dict[str, Any]:
         names = "resamples", "threshold", "block_length", "shortest", "seed"
-        own = {name: getattr(self, name) for name in names}
-        inner: dict[str, Any] = getattr(self.estimator, "_options", dict)()
-        return {"around": type(self.estimator).__name__, **inner, **own}
+        of_resampling = {name: getattr(self, name) for name in names}
+        return (
+            {"around": type(self.estimator).__name__} | options_of(self.estimator) | of_resampling
+        )
+
+    def _further_options(self) -> dict[str, Any]:
+        return {} if self.progress else {"progress": False}
+
+    def _stored_options(self) -> dict[str, Any]:
+        """Without the inner estimator, which `from_pretrained` must be given as `estimator=`."""
+        return {name: getattr(self, name) for name in self._assignable}
 
     def _stable_graph(self, x: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Graph:
-        from tqdm import tqdm
-
-        graph = copy.copy(self.estimator(x, mask, **known))
-        check_fits(graph.converged.numel(), x.shape[-2], 40, x.device)
-        weights, mask = graph.adjacency, graph.mask
+        whole = self.estimator(x, mask, **known)
+        check_fits(whole.converged.numel(), x.shape[-2], 40, x.device)
+        weights = whole.adjacency
         counts = torch.zeros_like(weights, dtype=torch.long)
-        x = x.detach() if mask is None else x.detach().where(mask[..., None], 0.0)
-        bar = tqdm(
-            total=self.resamples, desc="resamples", delay=_QUIET_SECONDS, disable=not self.progress
-        )
-        with torch.no_grad(), bar:
-            for drawn in self._resamples(x, 1 if known else None):
-                counts += self._edges_of(drawn, mask, known).sum(0)
+        x = x.detach() if whole.mask is None else x.detach().where(whole.mask[..., None], 0.0)
+        with torch.no_grad(), progress_bar(self.resamples, "resamples", self.progress) as bar:
+            for drawn in self._resamples(x, 1 if known else _resamples_at_once(x)):
+                counts += self._edges_of(drawn, whole.mask, known).sum(0)
                 bar.update(len(drawn))
-        graph.frequency = (
-            counts.to(torch.promote_types(x.dtype, torch.float32)) / self.resamples
-        ).to(x.dtype)
-        graph._weights = weights * (counts >= self.threshold * self.resamples - 1e-9)
+        graph = with_weights(whole, weights * (counts >= self.threshold * self.resamples - 1e-9))
+        exact_counts = counts.to(torch.promote_types(x.dtype, torch.float32))
+        graph.frequency = (exact_counts / self.resamples).to(x.dtype)
         return graph
 
-    def _resamples(self, x: Tensor, at_once: int | None) -> Iterator[Tensor]:
+    def _resamples(self, x: Tensor, at_once: int) -> Iterator[Tensor]:
         """Some at a time, along a new first axis. A graph of a batch gets what it gets alone."""
-        length, size = x.shape[-1], max(x.numel(), 1)
-        pairs = max(size // length * x.shape[-2], 1)
-        at_once = at_once or max(1, min(_HELD_VALUES // size, _HELD_PAIRS // pairs))
-        time, generator = (
-            torch.arange(length, device=x.device),
-            torch.Generator().manual_seed(self.seed),
-        )
+        length = x.shape[-1]
+        time = torch.arange(length, device=x.device)
+        generator = torch.Generator().manual_seed(self.seed)
         block = _memory(x) if self.block_length is None else time.new_full((), self.block_length)
         for done in range(0, self.resamples, at_once):
             drawn = []
@@ -145,12 +156,20 @@ class Bootstrap(Estimator):
             raise NodeError("in a resample, " + error.problem, error.nodes, graph) from None
 
 
+def _resamples_at_once(x: Tensor) -> int:
+    values = max(x.numel(), 1)
+    pairs = max(values // x.shape[-1] * x.shape[-2], 1)
+    return max(1, min(_HELD_VALUES // values, _HELD_PAIRS // pairs))
+
+
 def _shortened(x: Tensor, kept: Tensor) -> Tensor:
     """Each graph's first `kept` observations, repeated; or more, if those miss a node or a pair."""
-    time, least = torch.arange(x.shape[-1], device=x.device), _unknowns(x)
+    time = torch.arange(x.shape[-1], device=x.device)
+    least = _unknowns(x)
     while True:
         short = x.gather(-1, (time % kept).expand_as(x))
-        if not (too_few := _unknowns(short) > least).any():
+        too_few = _unknowns(short) > least
+        if not too_few.any():
             return short
         kept = kept.where(~too_few, 2 * kept)
 
@@ -158,8 +177,8 @@ def _shortened(x: Tensor, kept: Tensor) -> Tensor:
 def _unknowns(x: Tensor) -> Tensor:
     """How many nodes are flat, and pairs have no observation in common, `[..., 1, 1]`."""
     count = (~_varies(x)).sum(-1)
-    if (gaps := x.isnan()).any():
-        seen = (~gaps).float()
+    if x.isnan().any():
+        seen = (~x.isnan()).float()
         count += (seen @ seen.mT == 0).sum((-2, -1))
     return count[..., None, None]
 
@@ -172,8 +191,7 @@ def _memory(x: Tensor) -> Tensor:
     """A block length for each graph, `[..., 1, 1]`, from its nodes' mean autocorrelation."""
     scores = normal_scores(x).nan_to_num().float()
     power = scores.square().sum((-2, -1), keepdim=True).clamp_min(1e-12)
-    rho = ((scores[..., 1:] * scores[..., :-1]).sum((-2, -1), keepdim=True) / power).clamp(
-        0, 0.9999
-    )
+    lagged = (scores[..., 1:] * scores[..., :-1]).sum((-2, -1), keepdim=True)
+    rho = (lagged / power).clamp(0, 0.9999)
     blocks = 2 * (1 + rho) / (1 - rho) - 1  # twice the integrated time, and 1 with no memory
     return blocks.round().long().clamp(1, max(1, x.shape[-1] // _LEAST_BLOCKS))

@@ -1,24 +1,30 @@
 """The paper's problem, solved to tolerance."""
 
 import math
-from typing import Any
+from dataclasses import asdict
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules import module as torch_module
 
 from .._core.checks import check_choice, check_fits, check_positive
+from .._core.parameters import positive
 from .._core.precision import widest
 from .._graph import Graph
 from .._signals.distances import distinct_distances, squared_distances
 from .._signals.prepare import Signals, prepare_distances, unit_rows
-from .._solve import Penalties, graph_fields, iterate, reduced
+from .._solve import Penalties, edge_list, graph_fields, iterate, reduced
 from .._solvers.admm import ADMMOptions
 from .._solvers.admm.solve import BYTES_PER_PAIR
+from .._solvers.admm.step import ADMMState
 from .._solvers.exact import Method, optimum
 from .._solvers.problem import Edges, Inputs
-from .base import Estimator, Pairs, positive
-from .pairs import weighted_pairs
+from .base import Estimator, takes_tables
+from .pairs import Pairs, weighted_pairs
 
+_PENALTIES = ("alpha", "beta", "gamma")
+_SOLVER_OPTIONS = ("solver", "regularizer", "tol", "max_iter", "admm")
 _LOG_LIMIT = math.log(1e4)  # how far training can move a penalty or the density, as a factor
 _PRIOR_STRENGTH = 0.3
 
@@ -46,8 +52,14 @@ class GLOPSS(Estimator):
         [[0, 1, 2, 3], [1, 0, 3, 2]]
     """
 
-    metric = "euclidean"
-    prior_strength: float | None = None
+    _assignable = (
+        *Estimator._assignable,
+        *("degree", *_PENALTIES, "metric", "prior_strength", "learnable"),
+        *_SOLVER_OPTIONS,
+    )
+    log_penalties: nn.Parameter | None
+    log_density: nn.Parameter | None
+    prior_log_odds: nn.Parameter
 
     def __init__(
         self,
@@ -68,33 +80,23 @@ class GLOPSS(Estimator):
         nan_policy: str = "raise",
     ) -> None:
         super().__init__(standardize=standardize, nan_policy=nan_policy)
-        self._method = Method(solver, regularizer, tol, max_iter, admm)
-        options = {"degree": degree, "alpha": alpha, "beta": beta, "gamma": gamma}
-        self._given = {name: value for name, value in options.items() if value is not None}
-        for name, value in self._given.items():
-            check_positive(name, value)
-            if isinstance(value, Tensor):
-                raise TypeError(f"{name} is a tensor; pass a number and learnable=True")
-        if degree is not None and len(self._given) > 1:
-            raise ValueError(f"{self._given} conflict; pass degree, or alpha, beta and gamma")
         self.degree = degree
-        self._raw = degree is None and bool(self._given)
-        self.log_penalties = nn.Parameter(torch.zeros(3)) if learnable and self._raw else None
-        self.log_density = nn.Parameter(torch.zeros(())) if learnable and not self._raw else None
-        check_choice("metric", metric, ("euclidean", "cosine", "precomputed"))
-        if metric == "precomputed" and standardize:
-            raise ValueError("distances cannot be standardized; leave out standardize or metric")
-        self.metric, self.prior_strength = metric, prior_strength
-        if prior_strength is not None:
-            check_positive("prior_strength", prior_strength, or_zero=True)
-            if prior_strength > 1 or (learnable and prior_strength in (0, 1)):
-                raise ValueError(
-                    f"prior_strength={prior_strength!r} is out of range; pass 0 to 1, "
-                    "or a number between them to learn it"
-                )
-            if learnable:
-                self.prior_log_odds = nn.Parameter(torch.zeros(()))
+        self.alpha = alpha
+        self.beta = beta
+        self.gamma = gamma
+        self.metric = metric
+        self.prior_strength = prior_strength
+        self.learnable = learnable
+        self.solver = solver
+        self.regularizer = regularizer
+        self.tol = tol
+        self.max_iter = max_iter
+        self.admm = admm
+        self.log_penalties = None
+        self.log_density = None
+        GLOPSS._apply_options(self)
 
+    @takes_tables
     def forward(
         self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
     ) -> Graph:
@@ -109,23 +111,94 @@ class GLOPSS(Estimator):
         """
         if self._method.iterative:
             return super().forward(x, mask, prior=prior, allowed=allowed)
-        return Graph(**self._solve(self._prepare(x, mask), None, prior, allowed)[1])  # traceable
+        return self._graph(self._prepare(x, mask), prior, allowed)  # which torch can trace
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle keeps some of its options in `_given` and `_method` alone."""
+        older = {"metric": "euclidean", "prior_strength": None} | dict.fromkeys(_PENALTIES)
+        older |= state.pop("_given", {}) | vars(state["_method"])
+        older["learnable"] = any(value is not None for value in state["_parameters"].values())
+        super().__setstate__(older | state)
+
+    def _apply_options(self) -> None:
+        super()._apply_options()
+        method = Method(**{name: getattr(self, name) for name in _SOLVER_OPTIONS})
+        density = self._density_options()
+        for name, value in density.items():
+            check_positive(name, value)
+            if isinstance(value, Tensor):
+                raise TypeError(f"{name} is a tensor; pass a number and learnable=True")
+        if self.degree is not None and len(density) > 1:
+            raise ValueError(f"{density} conflict; pass degree, or alpha, beta and gamma")
+        check_choice("learnable", self.learnable, (False, True))
+        check_choice("metric", self.metric, ("euclidean", "cosine", "precomputed"))
+        if self.metric == "precomputed" and self.standardize:
+            raise ValueError("distances cannot be standardized; leave out standardize or metric")
+        if self.prior_strength is not None:
+            self._check_prior_strength(self.prior_strength)
+        self._method = method
+        self._raw = self.degree is None and bool(density)  # the distances keep their own scale
+        self._match_parameters()
+
+    def _check_prior_strength(self, strength: float) -> None:
+        check_positive("prior_strength", strength, or_zero=True)
+        if strength > 1 or (self.learnable and strength in (0, 1)):
+            raise ValueError(
+                f"prior_strength={strength!r} is out of range; pass 0 to 1, "
+                "or a number between them to learn it"
+            )
+
+    def _match_parameters(self) -> None:
+        """Make the parameters that the options ask for, and drop those that they no longer do."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        if self.learnable:
+            shapes = {"log_penalties": (3,)} if self._raw else {"log_density": ()}
+            if self.prior_strength is not None:
+                shapes["prior_log_odds"] = ()
+        for name in ("log_penalties", "log_density", "prior_log_odds"):
+            exists = getattr(self, name, None) is not None
+            if name in shapes and not exists:
+                setattr(self, name, nn.Parameter(torch.zeros(shapes[name])))
+            elif exists and name not in shapes:
+                setattr(self, name, None)
+
+    def _density_options(self) -> dict[str, Any]:
+        options = {name: getattr(self, name) for name in ("degree", *_PENALTIES)}
+        return {name: value for name, value in options.items() if value is not None}
+
+    def _options(self) -> dict[str, Any]:
+        others = {
+            "metric": None if self.metric == "euclidean" else self.metric,
+            "prior_strength": self.prior_strength,
+        } | vars(self._method)
+        given = {name: value for name, value in others.items() if value is not None}
+        return self._density_options() | given | self._input_options()
+
+    def _further_options(self) -> dict[str, Any]:
+        return {"learnable": True} if self.learnable else {}
+
+    def _stored_options(self) -> dict[str, Any]:
+        options = self._options() | self._further_options()
+        if self.admm is not None:
+            start = self.admm.start and self.admm.start._asdict()
+            options["admm"] = asdict(self.admm) | {"start": start}
+        return options
+
+    @classmethod
+    def _from_options(cls, stored: dict[str, Any], given: dict[str, Any]) -> Self:
+        if "admm" in stored:
+            start = stored["admm"]["start"] and ADMMState(**stored["admm"]["start"])
+            stored = stored | {"admm": ADMMOptions(**stored["admm"] | {"start": start})}
+        return super()._from_options(stored, given)
 
     def _reset(self) -> None:
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if hasattr(self, "prior_log_odds"):  # weights that were trained with no prior have none
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        if self._learns_strength:  # weights that were trained with no prior have none
             state.setdefault(prefix + "prior_log_odds", torch.zeros(()))
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def _options(self) -> dict[str, Any]:
-        own = {"metric": None if self.metric == "euclidean" else self.metric}
-        rest = own | {"prior_strength": self.prior_strength} | vars(self._method)
-        return (
-            self._given | {n: v for n, v in rest.items() if v is not None} | self._input_options()
-        )
+        super()._load_from_state_dict(state, prefix, *others)
 
     def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
         if self.metric == "precomputed":
@@ -136,64 +209,92 @@ class GLOPSS(Estimator):
     def _estimate(self, signals: Signals) -> Graph:
         if self._method.iterative and signals.layout.nodes > 1 and signals.layout.graphs:
             return self._iterate(signals)
-        return Graph(**self._solve(signals, None)[1])
+        return self._graph(signals)
 
-    def _edges(self, x: Tensor, batch: Tensor, **known: Any) -> tuple[Tensor, Tensor]:
-        hooked = bool(self._forward_hooks or self._forward_pre_hooks)
-        customised = hooked or type(self).forward is not GLOPSS.forward
+    def _edges(self, x: Tensor, batch: Tensor, known: dict[str, Pairs]) -> tuple[Tensor, Tensor]:
+        """The solvers take a ragged batch as it is, unless that would go round a user's code."""
         if self._method.iterative and self.metric == "precomputed":
             raise ValueError("'admm' and 'grass' take no distances with a batch; use solver='auto'")
-        if self._method.iterative or (customised and not known and self.metric != "precomputed"):
-            return super()._edges(x, batch, **known)
-        return self._solve(self._prepare(x, None), batch, **known)[1]["adjacency"].both_directions()
+        if self._method.iterative or self._is_customised():
+            return super()._edges(x, batch, known)
+        signals = self._prepare(x, None)
+        found, gain = self._solve(signals, batch, **known)
+        return edge_list(found, gain, signals.layout).both_directions()
+
+    def _is_customised(self) -> bool:
+        """Whether a call of this module does more than `GLOPSS.forward`."""
+        has_hooks = (
+            self._forward_hooks
+            or self._forward_pre_hooks
+            or torch_module._global_forward_hooks
+            or torch_module._global_forward_pre_hooks
+        )
+        is_overridden = type(self).forward is not GLOPSS.forward or "forward" in self.__dict__
+        return bool(has_hooks) or is_overridden
+
+    def _graph(self, signals: Signals, prior: Pairs = None, allowed: Pairs = None) -> Graph:
+        found, gain = self._solve(signals, None, prior, allowed)
+        tol = self._method.tolerance(signals.layout.dtype)
+        return Graph(**graph_fields(found, gain, signals.layout, tol))
 
     def _solve(
         self, signals: Signals, batch: Tensor | None, prior: Pairs = None, allowed: Pairs = None
-    ) -> tuple[Edges, dict[str, Any]]:
-        """The optimum by Newton's method, and the arguments of its `Graph`."""
+    ) -> tuple[Edges, Tensor | float]:
+        """The optimum by Newton's method, and the factor that α and β put on its weights."""
         x, layout, has_gaps = signals
-        log_factor, gain = reduced(self._penalties(x), x) if self._raw else (None, 1.0)
-        if self.log_density is not None:
+        log_factor = None
+        gain: Tensor | float = 1.0
+        if self._raw:
+            log_factor, gain = reduced(self._penalties(x), x)
+        elif self.log_density is not None:
             log_density = self.log_density.to(x.device, widest(x.device))
             log_factor = -positive(log_density, _LOG_LIMIT).log().view(1)
-        inputs = Inputs(layout.unflatten(x), layout.mask, batch, log_factor)
+        inputs = Inputs(x=layout.unflatten(x), mask=layout.mask, batch=batch, log_factor=log_factor)
         if prior is not None:
             index, weight = weighted_pairs("prior", prior, signals, batch)
             inputs = inputs._replace(prior=index, prior_factor=1 - self._strength(weight) * weight)
         if allowed is not None:
-            inputs = inputs._replace(allowed=weighted_pairs("allowed", allowed, signals, batch)[0])
+            index, _ = weighted_pairs("allowed", allowed, signals, batch)
+            inputs = inputs._replace(allowed=index)
         settings = self._method.settings(
-            layout.dtype, not self._raw, self.degree, self.metric, has_gaps
+            layout.dtype,
+            by_degree=not self._raw,
+            degree=self.degree,
+            metric=self.metric,
+            has_gaps=has_gaps,
         )
-        found = optimum(inputs, settings)
-        return found, graph_fields(found, gain, layout, settings.tol)
+        return optimum(inputs, settings), gain
+
+    @property
+    def _learns_strength(self) -> bool:
+        return getattr(self, "prior_log_odds", None) is not None
 
     def _strength(self, like: Tensor) -> Tensor | float:
         given = _PRIOR_STRENGTH if self.prior_strength is None else self.prior_strength
-        if not hasattr(self, "prior_log_odds"):
+        if not self._learns_strength:
             return given
         return (self.prior_log_odds.to(like) + math.log(given / (1 - given))).sigmoid()
 
     def _iterate(self, signals: Signals) -> Graph:
+        """By the paper's iterations."""
         x, layout, _ = signals
-        check_fits(len(x), layout.nodes, BYTES_PER_PAIR, x.device)
+        check_fits(len(x), layout.nodes, BYTES_PER_PAIR, x.device, signals=x.shape[2])
         distances = squared_distances if self._raw else distinct_distances
         z = x if self.metric == "precomputed" else distances(signals.double())
         if not self._raw:  # Newton finds the scale, so that every solver is given the same problem
-            scale = self._solve(signals, None)[0].log_scale.exp().to(z.device)
+            found, _ = self._solve(signals, None)
+            scale = found.log_scale.exp().to(z.device)
             z = 4 * z * scale[:, None, None]  # with γ = 1, the cost is z/4
-        given = None if layout.mask is None else layout.unflatten(layout.mask)
+        solved = layout
         if self.metric == "cosine":
-            layout = layout._replace(mask=x.nan_to_num().any(-1))
-        fields = iterate(z, layout, self._penalties(x), self._method)[1]
-        fields["mask"] = given
-        return Graph(**fields)
+            solved = layout._replace(mask=x.nan_to_num().any(-1))
+        _, fields = iterate(z, solved, self._penalties(x), self._method)
+        return Graph(**fields | {"mask": layout.given_mask})
 
     def _penalties(self, x: Tensor) -> Penalties:
-        alpha, beta, gamma = (
-            float(self._given.get(name, 1)) for name in ("alpha", "beta", "gamma")
-        )
+        alpha, beta, gamma = (float(getattr(self, name) or 1) for name in _PENALTIES)
         if self.log_penalties is None:
-            return alpha, beta, gamma
+            return Penalties(alpha, beta, gamma)
         factors = positive(self.log_penalties.to(x.device, widest(x.device)), _LOG_LIMIT)
-        return alpha * factors[0], beta * factors[1], gamma * factors[2]
+        on_alpha, on_beta, on_gamma = factors.unbind()
+        return Penalties(alpha * on_alpha, beta * on_beta, gamma * on_gamma)

@@ -1,7 +1,7 @@
 """Maximum likelihood with explicit hidden nodes."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+import warnings
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._core.guard import untracked
 from .._graph import Graph
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
+from .._solvers.latent.adequacy import misfit
 from .._solvers.latent.selection import search
 from .base import Estimator
 
@@ -46,10 +47,11 @@ class LatentGraph(Graph):
         **fields: Any,
     ) -> None:
         super().__init__(adjacency, **fields)
-        self.hidden_weights, self.num_hidden, self.noise = hidden_weights, num_hidden, noise
+        self.hidden_weights = hidden_weights
+        self.num_hidden = num_hidden
+        self.noise = noise
 
-    def _network(self, names: Sequence[str] | None) -> "networkx.Graph":
-        network = super()._network(names)
+    def _add_hidden_nodes(self, network: "networkx.Graph") -> None:
         observed = list(network)
         weights = self.hidden_weights if self.mask is None else self.hidden_weights[self.mask]
         for number, ties in enumerate(weights.T.tolist(), 1):
@@ -60,7 +62,6 @@ class LatentGraph(Graph):
                 network.add_node(name, hidden=True)
                 edges = zip(observed, ties, strict=True)
                 network.add_weighted_edges_from((name, node, w) for node, w in edges if w)
-        return network
 
 
 class LatentLaplacian(Estimator):
@@ -68,7 +69,8 @@ class LatentLaplacian(Estimator):
 
     The edges, the hidden nodes and the noise are chosen by the length of their description, so
     there is no density to tune. Weights are in the units of L. It takes up to 250 nodes, fits
-    the graphs of a batch in turn, and has no gradient.
+    the graphs of a batch in turn, and has no gradient. It warns if the model does not fit the
+    signals, since its edges and hidden nodes then mean little.
 
     Args:
         num_hidden: `"auto"`, or how many hidden nodes to fit, 0 included.
@@ -84,6 +86,8 @@ class LatentLaplacian(Estimator):
         1
     """
 
+    _assignable = (*Estimator._assignable, "num_hidden", "tol", "max_iter")
+
     def __init__(
         self,
         num_hidden: int | str = "auto",
@@ -94,60 +98,111 @@ class LatentLaplacian(Estimator):
         nan_policy: str = "raise",
     ) -> None:
         super().__init__(standardize=standardize, nan_policy=nan_policy)
-        if num_hidden != "auto":
-            check_count("num_hidden", num_hidden, 0)
-        check_positive("tol", tol)
-        check_count("max_iter", max_iter)
-        self.num_hidden, self.tol, self.max_iter = num_hidden, tol, max_iter
+        self.num_hidden = num_hidden
+        self.tol = tol
+        self.max_iter = max_iter
+        self._apply_options()
+
+    def _apply_options(self) -> None:
+        super()._apply_options()
+        if self.num_hidden != "auto":
+            check_count("num_hidden", self.num_hidden, 0)
+        check_positive("tol", self.tol)
+        check_count("max_iter", self.max_iter)
 
     def _options(self) -> dict[str, Any]:
-        own = {"num_hidden": self.num_hidden, "tol": self.tol, "max_iter": self.max_iter}
-        return own | self._input_options()
+        names = ("num_hidden", "tol", "max_iter")
+        return {name: getattr(self, name) for name in names} | self._input_options()
 
     def _estimate(self, signals: Signals) -> LatentGraph:
-        x, layout, _ = signals = signals._replace(x=signals.x.detach()).double()
-        real = x.new_ones(x.shape[:2], dtype=torch.bool) if layout.mask is None else layout.mask
-        if len(x) and (largest := int(real.sum(1).max())) > _MAX_NODES:
-            raise ValueError(
-                f"LatentLaplacian takes up to {_MAX_NODES} nodes, not {largest:,}; "
-                "use GLOPSS, or fit a part of the network"
-            )
+        signals = signals._replace(x=signals.x.detach()).double()
+        x, layout, _ = signals
+        real = layout.real_nodes(x.device)
+        _check_size(real)
         z = distinct_distances(signals) / x.shape[-1]
         counts = common_observations(signals)
         fixed = None if self.num_hidden == "auto" else int(self.num_hidden)
 
-        weights, ties = torch.zeros_like(z), x.new_zeros(*x.shape[:2], fixed or layout.nodes)
+        weights = torch.zeros_like(z)
+        ties = x.new_zeros(*x.shape[:2], fixed or layout.nodes)
         noise, residual, iterations = x.new_zeros(3, len(x))
-        for graph, kept in enumerate(row.nonzero() for row in real):
-            if len(kept) < 2:
+        doubts = []
+        for graph, is_real in enumerate(real):
+            nodes = is_real.nonzero()
+            if len(nodes) < 2:
                 continue
-            distances, nodes = z[graph][kept, kept.T], len(kept)
-            unit = _unit(distances)
-            with untracked():
-                model, fit = search(distances / unit, round(float(counts[graph])), fixed)
-                fit = model.maximise(fit.theta, grow=False, tol=self.tol, max_iter=self.max_iter)
-            whole = model.weights(fit.theta)[:nodes] / unit
-            weights[graph][kept, kept.T], hidden = whole[:, :nodes], whole[:, nodes:]
-            order = hidden.sum(0).argsort(descending=True)
-            ties[graph, kept.view(-1), : len(order)] = hidden[:, order]
-            noise[graph] = (fit.theta[-1] * unit).sqrt()
-            residual[graph], iterations[graph] = fit.residual, fit.steps
+            fitted = self._fit(z[graph][nodes, nodes.T], round(float(counts[graph])), fixed)
+            weights[graph][nodes, nodes.T] = fitted.weights
+            ties[graph, nodes.view(-1), : fitted.ties.shape[1]] = fitted.ties
+            noise[graph] = fitted.noise
+            residual[graph] = fitted.residual
+            iterations[graph] = fitted.steps
+            doubts += [fitted.doubt] if fitted.doubt else []
 
-        limits, total = torch.finfo(layout.dtype), torch.cat([weights, ties], -1).sum((1, 2))
-        if (
-            (weights > limits.max).any()
-            or (ties > limits.max).any()
-            or ((total > 0) & (total < limits.tiny)).any()
-        ):
-            raise ValueError(f"the weights do not fit {layout.dtype}; rescale the signals")
+        _check_range(torch.cat([weights, ties], -1), layout.dtype)
         warn_unconverged(residual <= self.tol, residual, self.tol)
-        used = (ties > 0).any(1)
+        _warn_of_misfit(doubts, len(x))
+        is_used = (ties > 0).any(1)
         return LatentGraph(
             layout.restore(weights),
-            hidden_weights=layout.restore(ties if fixed else ties[..., used.any(0)]),
-            num_hidden=layout.restore(used.sum(1)),
+            hidden_weights=layout.restore(ties if fixed else ties[..., is_used.any(0)]),
+            num_hidden=layout.restore(is_used.sum(1)),
             noise=layout.restore(noise),
             **layout.fields(residual <= self.tol, iterations.long(), residual),
+        )
+
+    def _fit(self, z: Tensor, num_signals: int, num_hidden: int | None) -> "_Fitted":
+        """One graph, from its mean squared differences."""
+        nodes = len(z)
+        unit = _unit(z)
+        with untracked():
+            model, fit = search(z / unit, num_signals, num_hidden)
+            fit = model.maximise(fit.theta, grow=False, tol=self.tol, max_iter=self.max_iter)
+            doubt = misfit(model, fit)
+        whole = model.weights(fit.theta)[:nodes] / unit
+        ties = whole[:, nodes:]
+        return _Fitted(
+            weights=whole[:, :nodes],
+            ties=ties[:, ties.sum(0).argsort(descending=True)],
+            noise=(fit.theta[-1] * unit).sqrt(),
+            residual=fit.residual,
+            steps=fit.steps,
+            doubt=doubt,
+        )
+
+
+class _Fitted(NamedTuple):
+    weights: Tensor  # among the observed nodes
+    ties: Tensor  # to the hidden ones, the strongest first
+    noise: Tensor
+    residual: float
+    steps: int
+    doubt: str | None  # why the model does not fit, if it does not
+
+
+def _check_size(real: Tensor) -> None:
+    largest = int(real.sum(1).max()) if len(real) else 0
+    if largest > _MAX_NODES:
+        raise ValueError(
+            f"LatentLaplacian takes up to {_MAX_NODES} nodes, not {largest:,}; "
+            "use GLOPSS, or fit a part of the network"
+        )
+
+
+def _check_range(weights: Tensor, dtype: torch.dtype) -> None:
+    limits = torch.finfo(dtype)
+    total = weights.sum((1, 2))
+    if (weights > limits.max).any() or ((total > 0) & (total < limits.tiny)).any():
+        raise ValueError(f"the weights do not fit {dtype}; rescale the signals")
+
+
+def _warn_of_misfit(doubts: list[str], graphs: int) -> None:
+    if doubts:
+        which = "" if graphs == 1 else f" in {len(doubts)} of {graphs} graphs"
+        warnings.warn(
+            f"the latent model does not fit these signals{which}: {doubts[0]}. Trust neither its "
+            "edges nor its count of hidden nodes; use TableGLOPSS, which is --method table",
+            stacklevel=2,
         )
 
 

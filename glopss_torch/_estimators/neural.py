@@ -1,37 +1,31 @@
-"""Unrolled iterations with a small network, trained to find true graphs."""
+"""Two trained networks behind one name: one for smooth signals, and one for real tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from .._core.checks import check_choice, check_count
 from .._core.layout import Layout
+from .._core.parameters import reset_children
 from .._graph import Graph
-from .._signals.prepare import Signals
-from .._solvers.admm.step import ADMMState, Problem, make_problem, step, zero_state
+from .._networks.decisions import general_edges, likeliest
+from .._networks.frozen import costs, nearest_distances, outliers
+from .._networks.general import GeneralNetwork
+from .._networks.general_inputs import NUM_INPUTS, Summary, general_features, summarise
+from .._networks.losses import undirected
+from .._networks.pair_space import PairSpace
+from .._networks.smooth import MAX_COST, SmoothNetwork
+from .._signals.dependence import exceeds_white_noise
+from .._signals.prepare import Signals, common_observations
 from ..preprocessing import normal_scores
-from .base import positive
-from .frozen import costs, nearest_distances, outliers, rough_solution
-from .pair_network import NUM_INPUTS, Block, PairSpace, call, covariance, input_features, misfit
-from .schedule import Schedule
-from .table_inputs import NUM_INPUTS as NUM_TABLE_INPUTS
-from .table_inputs import table_features
-from .table_network import TableNetwork
-from .trainable import Layer, Trainable, working_dtype
+from .pairs import Pairs
+from .trainable import Trainable, layer_distances, working_dtype
 
-_STEPS_PER_LAYER = 2
-_MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
-_OUTPUTS = 4  # for each pair: the logit, the weight, the distance's correction, and the noise
 MAX_TABLE_NODES = 1000  # with `inputs="table"`; such a table takes about 2 GB
-# Of an edge from a table. On simulated validation tables it costs under 0.005 of the best F-score,
-# and it keeps out chance edges.
-_LEAST_PROBABILITY = 0.25
-# A short table of noise can look like a weak, dense graph. So a table has no graph unless its
-# correlations pass a test, or one pair is sure. On the validation tables that costs no F-score.
-_LEAST_DEPENDENCE, _SURE = 3.0, 0.9
 
 
 class NeuralGraph(Graph):
@@ -53,15 +47,18 @@ class NeuralGraph(Graph):
 
 
 class _TableGraph(NeuralGraph):
+    """That of the general weights, whose edge lists show the probability."""
+
     _columns = ("probability",)
 
 
 class NeuralGLOPSS(Trainable):
     """Find edges with a trained network, and nothing to tune.
 
-    `from_pretrained("general")` is for real tables, as they are: it takes gaps, ignores units, and
-    may return no edge. An edge's weight is its probability. It takes up to 1,000 nodes, and has no
-    gradient in `x`, as it works on ranks.
+    `from_pretrained("general")` is for real tables whose linked nodes move together. It takes gaps,
+    ignores units, and may return no edge. An edge's weight is its probability. It takes up to 1,000
+    nodes, and has no gradient in `x`, as it works on ranks. `TableGLOPSS` also finds negative and
+    delayed links.
 
     `from_pretrained()` is for the paper's smooth signals. In each layer a permutation-equivariant
     network corrects the distances, the paper's iterations run on them, and the network scores
@@ -80,9 +77,8 @@ class NeuralGLOPSS(Trainable):
         torch.Size([12, 12])
     """
 
-    _shipped = "neural.pt"
-    _named: ClassVar[dict[str, str]] = {"general": "general.pt"}
-    inputs = "distances"
+    _shipped: ClassVar[dict[str | None, str]] = {None: "neural.pt", "general": "general.pt"}
+    _structural = ("num_layers", "channels", "inputs")
     _bytes_per_pair = 1500
 
     def __init__(
@@ -97,184 +93,177 @@ class NeuralGLOPSS(Trainable):
         super().__init__(standardize=standardize, nan_policy=nan_policy)
         check_count("num_layers", num_layers)
         check_count("channels", channels)
-        self.num_layers, self.channels = int(num_layers), int(channels)
-        check_choice("inputs", inputs, ("distances", "table"))
+        check_choice("inputs", inputs, _KINDS)
+        self.num_layers = int(num_layers)
+        self.channels = int(channels)
         self.inputs = inputs
-        if inputs == "table":
-            self.network = TableNetwork(num_layers, channels)
-            return
-        self.embed = nn.Sequential(
-            nn.Linear(NUM_INPUTS, 2 * channels), nn.SiLU(), nn.Linear(2 * channels, channels)
-        )
-        self.blocks = nn.ModuleList(Block(channels) for _ in range(num_layers))
-        self.heads = nn.ModuleList(nn.Linear(channels, _OUTPUTS) for _ in range(num_layers + 1))
-        self.schedule = Schedule(num_layers * _STEPS_PER_LAYER, trust=0.5)
+        for name, module in _KINDS[inputs].modules(num_layers, channels).items():
+            self.add_module(name, module)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"inputs": "distances"} | state)
 
     def _reset(self) -> None:
-        for module in self.modules():
-            if isinstance(module, nn.Linear | nn.LayerNorm | Schedule):
-                module.reset_parameters()
+        reset_children(self)
 
     def _options(self) -> dict[str, Any]:
-        own: dict[str, Any] = {"num_layers": self.num_layers, "channels": self.channels}
-        return own | ({"inputs": "table"} if self.inputs == "table" else {}) | self._input_options()
+        options: dict[str, Any] = {"num_layers": self.num_layers, "channels": self.channels}
+        if self.inputs == "table":
+            options["inputs"] = "table"
+        return options | self._input_options()
 
-    def _run(self, signals: Signals) -> Iterator[Layer]:
-        return (
-            self._read_table(signals.double()) if self.inputs == "table" else super()._run(signals)
-        )
+    def _run(self, signals: Signals, every_layer: bool) -> list[Graph]:
+        return _KINDS[self.inputs](self).graphs(signals.double(), every_layer)
 
-    def _read_table(self, signals: Signals) -> Iterator["_TableLayer"]:
-        x, layout, _ = signals
-        if layout.nodes > MAX_TABLE_NODES:
-            raise ValueError(
-                f"these weights take up to {MAX_TABLE_NODES:,} nodes, not {layout.nodes:,}; "
-                "use GLOPSS on signals from glopss_torch.preprocessing"
-            )
-        self._check_fits(x, 0.3)
-        # The layers need two nodes. Those added, padding and constant nodes all have zero scores.
-        x = normal_scores(nn.functional.pad(x, (0, 0, 0, max(0, 2 - layout.nodes))))
-        varies = x.nan_to_num().ne(0).any(-1)
-        space = PairSpace(
-            x.new_empty(*varies.shape, 0, dtype=working_dtype(layout, x.device)), varies
-        )
-        features = (
-            table_features(x, space).to(space.grid)
-            if len(x)
-            else space.real.repeat(1, 1, NUM_TABLE_INPUTS)
-        )
-        steps = pairwise(self.network.probabilities(features, space))
-        dependent = _dependence(x, space) > _LEAST_DEPENDENCE
-        for depth, (before, edge) in enumerate(steps, 1):
-            yield _TableLayer(edge, before, dependent, space, depth)
+    def _graphs(self, tables: Sequence[Tensor], known: dict[str, Pairs]) -> list[Graph]:
+        lengths = {table.shape[1] for table in tables}
+        if self.inputs != "table" or known or len(lengths) < 2:
+            return super()._graphs(tables, known)
+        prepared = [self._prepare(table, None).double() for table in tables]
+        return _ForTables(self).graphs_of_any_lengths(prepared)
 
-    def _unroll(
-        self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
-    ) -> Iterator["_Layer"]:
-        dtype = working_dtype(layout, z.device)
+    def _truth_loss(self, graph: Graph, truth: Tensor) -> Tensor:
+        assert isinstance(graph, NeuralGraph)
+        return _KINDS[self.inputs].loss(graph, undirected(truth))
+
+
+class _ForSmoothSignals:
+    """`NeuralGLOPSS(inputs="distances")`."""
+
+    def __init__(self, estimator: NeuralGLOPSS) -> None:
+        self.estimator = estimator
+        self.network = SmoothNetwork._make(getattr(estimator, n) for n in SmoothNetwork._fields)
+
+    @staticmethod
+    def modules(num_layers: int, channels: int) -> dict[str, nn.Module]:
+        return SmoothNetwork.untrained(num_layers, channels)._asdict()
+
+    def graphs(self, signals: Signals, every_layer: bool) -> list[Graph]:
+        self.estimator._check_fits(signals)
+        layout = signals.layout
+        z, mask = layer_distances(signals)
         cost = costs(z, mask, None)
         # Training never showed the network a far node, so that keeps its nearest neighbour.
         forced = outliers(cost, mask)[..., None] & (cost == nearest_distances(cost, mask, 1))
-        cost = cost.clamp_max(_MAX_COST)
-        space = PairSpace(cost.to(dtype), mask)
-        cov = covariance(z, space)
-        h = call(self.embed, input_features(cost, cov, num_signals, space).to(dtype))
-        cost, cov = cost.to(dtype), cov.to(dtype)
-        problem = make_problem(4 * cost, mask)
-        schedule, state = self.schedule(problem, rough_solution(problem)), _warm_state(problem)
+        cost = cost.clamp_max(MAX_COST)
+        space = PairSpace(cost.to(working_dtype(layout, z.device)), mask)
+        readings = self.network.readings(z, cost, common_observations(signals), space)
+        graphs: list[Graph] = []
+        for depth, before, after in wanted_layers(readings, every_layer):
+            probability = space.matrices(after.edge)[:, 0]
+            total = after.expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
+            expected = after.expected * space.counts / total
+            kept = likeliest(probability) | forced | forced.mT
+            graph = NeuralGraph(
+                layout.restore_matrix(expected * kept),
+                probability=layout.restore_matrix(probability),
+                expected=layout.restore_matrix(expected),
+                **layer_status(layout, depth, space.matrices(before.edge)[:, 0], probability),
+            )
+            graphs.append(graph)
+        return graphs
 
-        logit, edge, expected, correction, noise = self._read(0, h, space)
-        for layer, block in enumerate(self.blocks):
-            problem = problem._replace(half_z=2 * cost * correction)
-            for index in range(layer * _STEPS_PER_LAYER, (layer + 1) * _STEPS_PER_LAYER):
-                state = step(problem, state, schedule[index], "column_sparse")
-            dual = state.degree_dual
-            slack = dual[:, :, None] + dual[:, None] - cost * correction
-            change = misfit(expected, noise, cov, space)
-            views = [4 * state.w, slack, 2 * change, change * num_signals.sqrt().to(change) / 2]
-            feedback = torch.cat([space.pairs(torch.stack(views, 1).asinh()), logit / 4], -1)
-            h = call(block, h, edge, feedback, space)
-            before = edge
-            logit, edge, expected, correction, noise = self._read(layer + 1, h, space)
-            yield _Layer(edge, before, expected, forced, space, layer + 1)
-
-    def _read(self, layer: int, h: Tensor, space: PairSpace) -> tuple[Tensor, ...]:
-        """Each pair's logit and probability; as matrices, its mean weight and its distance's
-        correction; and each node's noise variance."""
-        logit, weight, correction, noise = call(self.heads[layer], h).split(1, -1)
-        logit = 15 * (logit / 10 - 0.1).tanh()
-        edge = logit.sigmoid() * space.real
-        both = torch.cat([edge * positive(weight, 4.0), positive(correction / 2, 2.0)], -1)
-        expected, correction = space.matrices(both).unbind(1)
-        noise = space.sum(edge * noise) / (1 + space.sum(edge))
-        return logit, edge, expected, correction, positive(noise[..., 0].T - 1.5, 5.0)
+    @staticmethod
+    def loss(graph: NeuralGraph, truth: Tensor) -> Tensor:
+        return SmoothNetwork.loss(graph.probability, graph._expected, truth)
 
 
-def _warm_state(problem: Problem) -> ADMMState:
-    """Each node solved against its nearest neighbour, which saves the first several iterations."""
-    nearest = problem.half_z.where(problem.pairs > 0, 2 * _MAX_COST).amin(-1) / 2
-    dual = (nearest + (nearest.square() + 16).sqrt()) / 4
-    state = zero_state(problem)
-    return state._replace(
-        u=problem.nodes / dual,
-        degree_dual=problem.nodes * dual,
-        scalar_dual=state.scalar_dual + 0.5,
-    )
+class _ForTables:
+    """`NeuralGLOPSS(inputs="table")`."""
+
+    def __init__(self, estimator: NeuralGLOPSS) -> None:
+        self.estimator = estimator
+        self.network: Any = estimator.network
+
+    @staticmethod
+    def modules(num_layers: int, channels: int) -> dict[str, nn.Module]:
+        return {"network": GeneralNetwork(num_layers, channels)}
+
+    def graphs(self, signals: Signals, every_layer: bool) -> list[Graph]:
+        self._check(signals)
+        # The layers need two nodes. Those added, padding and constant nodes all have zero scores.
+        scores = _padded_scores(signals.x, 2)
+        summary = summarise(scores) if len(scores) else None
+        return self._from_summary(summary, _varies(scores), signals.layout, every_layer)
+
+    def graphs_of_any_lengths(self, tables: list[Signals]) -> list[Graph]:
+        """Only the summary of a table depends on its length, so all the rest is one batch."""
+        sizes = [table.layout.nodes for table in tables]
+        nodes = max(2, *sizes)
+        first = tables[0]
+        mask = torch.arange(nodes, device=first.x.device) < first.x.new_tensor(sizes)[:, None]
+        layout = Layout(shape=(len(tables), nodes), dtype=first.layout.dtype, mask=mask)
+        self._check(Signals(first.x.new_empty(*layout.shape, 0), layout, has_gaps=False))
+        scores = [_padded_scores(table.x, nodes) for table in tables]
+        summary = tree_map(lambda *parts: torch.cat(parts), *map(summarise, scores))
+        varies = torch.cat([_varies(table) for table in scores])
+        return self._from_summary(summary, varies, layout, every_layer=False)[0].unbind()
+
+    def _check(self, signals: Signals) -> None:
+        if signals.layout.nodes > MAX_TABLE_NODES:
+            raise ValueError(
+                f"these weights take up to {MAX_TABLE_NODES:,} nodes, not "
+                f"{signals.layout.nodes:,}; use TableGLOPSS, or use GLOPSS on signals from "
+                "glopss_torch.preprocessing"
+            )
+        self.estimator._check_fits(signals, kept_by_layer=0.3)
+
+    def _from_summary(
+        self, summary: Summary | None, varies: Tensor, layout: Layout, every_layer: bool
+    ) -> list[Graph]:
+        """There is no summary of a batch of no graphs."""
+        space = PairSpace(varies.to(working_dtype(layout, varies.device)), varies)
+        if summary is None:
+            features = space.real.repeat(1, 1, NUM_INPUTS)
+            is_dependent = space.counts > 0
+        else:
+            features = general_features(summary, space).to(space.grid)
+            is_dependent = exceeds_white_noise(summary.uncentred, summary.length, space.counts)
+        edges = self.network.probabilities(features, space)
+        graphs: list[Graph] = []
+        for depth, before, after in wanted_layers(edges, every_layer):
+            probability = space.matrices(after)[:, 0]
+            weights = probability * general_edges(probability, is_dependent)
+            graph = _TableGraph(
+                layout.restore_matrix(weights),
+                probability=layout.restore_matrix(probability),
+                **layer_status(layout, depth, space.matrices(before)[:, 0], probability),
+            )
+            graphs.append(graph)
+        return graphs
+
+    @staticmethod
+    def loss(graph: NeuralGraph, truth: Tensor) -> Tensor:
+        return GeneralNetwork.loss(graph.probability, truth, nodes_in_each(graph))
 
 
-class _Layer(NamedTuple):
-    edge: Tensor
-    before: Tensor
-    expected: Tensor
-    forced: Tensor  # the pairs that stay whatever their probability
-    space: PairSpace
-    depth: int
-
-    def graph(self, layout: Layout) -> NeuralGraph:
-        edge, before, expected, forced, space, depth = self
-        probability = space.matrices(edge)[:, 0]
-        expected = expected * space.counts / expected.sum((1, 2), keepdim=True).clamp_min(1e-12)
-        kept = _likeliest(probability) | forced | forced.mT
-        return _graph(
-            NeuralGraph, expected * kept, probability, expected, edge, before, depth, layout
-        )
+_KINDS: dict[str, Any] = {"distances": _ForSmoothSignals, "table": _ForTables}
 
 
-class _TableLayer(NamedTuple):
-    edge: Tensor
-    before: Tensor
-    dependent: Tensor
-    space: PairSpace
-    depth: int
-
-    def graph(self, layout: Layout) -> NeuralGraph:
-        probability = self.space.matrices(self.edge)[:, 0]
-        has_graph = self.dependent | (probability.amax((1, 2), keepdim=True) > _SURE)
-        kept = has_graph & _likeliest(probability) & (probability > _LEAST_PROBABILITY)
-        weights = probability * kept
-        return _graph(
-            _TableGraph,
-            weights,
-            probability,
-            probability,
-            self.edge,
-            self.before,
-            self.depth,
-            layout,
-        )
+def _padded_scores(x: Tensor, least_nodes: int) -> Tensor:
+    return normal_scores(nn.functional.pad(x, (0, 0, 0, max(0, least_nodes - x.shape[1]))))
 
 
-def _dependence(scores: Tensor, space: PairSpace) -> Tensor:
-    """By how many standard deviations the squared correlations exceed those of white noise."""
-    unit = nn.functional.normalize(scores.nan_to_num().to(space.grid), dim=-1)
-    excess = ((scores.shape[-1] - 1) * (unit @ unit.mT).square() - 1) * space.grid
-    return excess.sum((1, 2), keepdim=True) / (2 * (space.counts * (space.counts - 1)).sqrt())
+def _varies(scores: Tensor) -> Tensor:
+    return scores.nan_to_num().ne(0).any(-1)
 
 
-def _likeliest(probability: Tensor) -> Tensor:
-    """The pairs that maximise the expected F-score. Their threshold is half of that F-score."""
-    probability = probability.detach()
-    kept, total = probability > 0, probability.sum((1, 2), keepdim=True)
-    for _ in range(8):
-        hits = (probability * kept).sum((1, 2), keepdim=True)
-        kept = probability > hits / (kept.sum((1, 2), keepdim=True) + total).clamp_min(1e-12)
-    return kept
+def wanted_layers(outputs: Iterable[Any], every_layer: bool) -> list[tuple[int, Any, Any]]:
+    """The depth of each layer, or of the last alone, with the outputs before it and after it."""
+    layers = [(depth, *pair) for depth, pair in enumerate(pairwise(outputs), 1)]
+    return layers if every_layer else layers[-1:]
 
 
-def _graph(
-    kind: type[NeuralGraph],
-    weights: Tensor,
-    probability: Tensor,
-    expected: Tensor,
-    edge: Tensor,
-    before: Tensor,
-    depth: int,
-    layout: Layout,
-) -> NeuralGraph:
-    residual = ((edge - before).abs().sum((0, 2)) / edge.sum((0, 2)).clamp_min(1e-12)).detach()
-    weights, probability, expected = (
-        layout.restore(each[:, : layout.nodes, : layout.nodes])
-        for each in (weights, probability, expected)
-    )
-    fields = layout.fields(residual.isfinite(), torch.full_like(residual, depth).long(), residual)
-    return kind(weights, probability=probability, expected=expected, **fields)
+def layer_status(layout: Layout, depth: int, before: Tensor, after: Tensor) -> dict[str, Any]:
+    """The arguments of `Graph`. The residual is by how much a layer changed the probabilities."""
+    change = (after - before).abs().sum((1, 2)) / after.sum((1, 2)).clamp_min(1e-12)
+    residual = change.detach()
+    iterations = torch.full_like(residual, depth, dtype=torch.long)
+    return layout.fields(converged=residual.isfinite(), iterations=iterations, residual=residual)
+
+
+def nodes_in_each(graph: NeuralGraph) -> Tensor:
+    """The unmasked nodes of each graph, but at least 1."""
+    if graph.mask is None:
+        return graph.residual.new_full((), max(graph.probability.shape[-1], 1))
+    return graph.mask.sum(-1).clamp_min(1)

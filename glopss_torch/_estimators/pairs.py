@@ -1,5 +1,7 @@
 """The pairs that a caller passes as `prior` or `allowed`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,35 +9,65 @@ from .._core.precision import widest
 from .._graph import Graph
 from .._signals.prepare import Signals
 
+Pairs = Tensor | Graph | None  # an `edge_index` in the numbering of the result, or a graph
+
+
+def given_pairs(prior: Pairs, allowed: Pairs) -> dict[str, Pairs]:
+    """As keyword arguments, without those that are None."""
+    both = {"prior": prior, "allowed": allowed}
+    return {name: pairs for name, pairs in both.items() if pairs is not None}
+
+
+def as_edge_index(name: str, pairs: Any, device: torch.device) -> Tensor:
+    """A plain tensor of whole numbers, `[2, edges]`."""
+    index = torch.as_tensor(pairs, device=device)
+    is_whole = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
+    has_two_rows = index.ndim == 2 and index.shape[0] == 2
+    if not (is_whole and has_two_rows and index.layout == torch.strided):
+        raise ValueError(
+            f"{name} is {index.dtype} of shape {tuple(index.shape)}; pass an edge_index of "
+            "whole numbers, [2, edges], or Graph(adjacency)"
+        )
+    index = index.as_tensor() if hasattr(index, "as_tensor") else index  # PyG's `EdgeIndex`
+    return index.long()
+
+
+def check_same_nodes(name: str, graph: Graph, nodes: int) -> None:
+    """Raise unless the graph has that many nodes."""
+    if graph.num_nodes != nodes:
+        raise ValueError(
+            f"{name} is a graph of {graph.num_nodes} nodes, and x has {nodes}; "
+            "pass one with the same nodes, and for a batch, a batch"
+        )
+
 
 def weighted_pairs(
     name: str, pairs: Tensor | Graph, signals: Signals, batch: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """An `edge_index`, and for each edge 1, or its weight over the largest of its graph."""
-    x, layout, _ = signals
+    device = signals.x.device
     if not isinstance(pairs, Graph):
-        index = torch.as_tensor(pairs, device=x.device)
-        whole = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
-        if index.ndim != 2 or index.shape[0] != 2 or not whole or index.layout != torch.strided:
-            raise ValueError(
-                f"{name} is {index.dtype} of shape {tuple(index.shape)}; pass an edge_index of "
-                "whole numbers, [2, edges], or Graph(adjacency)"
-            )
-        index = index.as_tensor() if hasattr(index, "as_tensor") else index  # PyG's `EdgeIndex`
-        return index.long(), x.new_ones(index.shape[1], dtype=widest(x.device))
+        index = as_edge_index(name, pairs, device)
+        return index, index.new_ones(index.shape[1], dtype=widest(device))
 
-    owner = torch.arange(layout.graphs, device=x.device).repeat_interleave(layout.nodes)
-    owner = owner if layout.mask is None else owner[layout.mask.flatten()]
-    owner = owner if batch is None else batch.unique(return_inverse=True)[1]
-    if pairs.num_nodes != len(owner):
-        raise ValueError(
-            f"{name} is a graph of {pairs.num_nodes} nodes, and x has {len(owner)}; "
-            "pass one with the same nodes, and for a batch, a batch"
-        )
-    index, weight = (part.to(x.device) for part in pairs.edges())
-    index, weight = index[:, kept := index[0] != index[1]], weight[kept].to(widest(x.device))
+    owner = _owners(signals, batch)
+    check_same_nodes(name, pairs, len(owner))
+    index, weight = (part.to(device) for part in pairs.edges())
+    is_no_loop = index[0] != index[1]
+    index = index[:, is_no_loop]
+    weight = weight[is_no_loop].to(widest(device))
     if not (weight.isfinite() & (weight >= 0)).all():
         raise ValueError(f"{name} has a weight that is negative or not finite; remove that edge")
     graph = owner[index[0]]
-    largest = weight.new_zeros(len(owner) + layout.graphs).scatter_reduce(0, graph, weight, "amax")
+    largest = weight.new_zeros(len(owner) + signals.layout.graphs)
+    largest = largest.scatter_reduce(0, graph, weight, "amax")
     return index, weight / largest[graph].clamp_min(torch.finfo(weight.dtype).tiny)
+
+
+def _owners(signals: Signals, batch: Tensor | None) -> Tensor:
+    """The graph of each unmasked node."""
+    if batch is not None:
+        return batch.unique(return_inverse=True)[1]
+    layout = signals.layout
+    owner = torch.arange(layout.graphs, device=signals.x.device).repeat_interleave(layout.nodes)
+    return owner if layout.mask is None else owner[layout.mask.flatten()]

@@ -1,32 +1,29 @@
 """A fixed number of the paper's iterations, with learnable steps and penalties."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._core.checks import check_choice, check_count, check_positive, warn_unconverged
-from .._core.layout import Layout, pair_mask
-from .._graph import Graph
-from .._signals.distances import distinct_distances
-from .._signals.prepare import Signals
-from .._solve import solve
+from .._core.checks import check_choice, check_count
+from .._iterations.admm import ADMM, ScheduledState
+from .._iterations.base import Problem, ShippedIteration
+from .._iterations.scaled import Scaled
+from .._networks.schedule import Schedule, untrained_settings
 from .._solvers.admm.prox import SHRINK
-from .._solvers.admm.step import ADMMState, Problem, Settings, make_problem, step, zero_state
-from .frozen import costs, outliers, rough_solution
-from .schedule import Schedule, untrained_unless, warm_state
-from .trainable import Trainable, working_dtype
-
-_Z_PER_COST = 4  # with γ = 1, the cost is z/4
+from .._solvers.admm.step import ADMMSettings, ADMMState, step
+from .trainable import Trainable
+from .unrolling import Unrolled
 
 
-class UnrolledGLOPSS(Trainable):
+class UnrolledGLOPSS(Unrolled):
     """The paper's iterations as layers. Untrained, it is `solver="admm"` stopped early.
 
-    Each layer learns its four steps, ρ, α, β and γ. Gradients flow through the layers.
+    Each layer learns its four steps, ρ, α, β and γ, and `settings` shows them. Gradients flow
+    through the layers. To change the iteration, see `glopss_torch.unrolling`.
 
     Args:
         num_layers: The number of iterations.
@@ -38,7 +35,8 @@ class UnrolledGLOPSS(Trainable):
         tol: The `residual` is a proven, cautious bound on the relative distance to the optimum.
             With `warm_start`, a graph above `tol` runs again with the untrained steps, which
             are stable. If it stays above, `converged` is False, and in evaluation mode a warning
-            follows. None turns all that off, and suits weights trained for the true graph.
+            follows. None turns all that off. Training for the true graph needs None, and
+            `GraphLearner` sets it.
         compile_layers: Run each layer through `torch.compile`. The first call is slow.
         standardize, nan_policy: As in `Estimator`.
 
@@ -47,8 +45,9 @@ class UnrolledGLOPSS(Trainable):
         torch.Size([3, 12, 12])
     """
 
-    _shipped = "unrolled.pt"
-    _bytes_per_pair = 120
+    _shipped: ClassVar[dict[str | None, str]] = {None: "unrolled.pt"}
+    _assignable = (*Unrolled._assignable, "regularizer", "warm_start", "compile_layers")
+    _structural = ("shared",)
 
     def __init__(
         self,
@@ -63,104 +62,107 @@ class UnrolledGLOPSS(Trainable):
         standardize: bool = False,
         nan_policy: str = "raise",
     ) -> None:
-        super().__init__(standardize=standardize, nan_policy=nan_policy)
+        # Stored weights name `schedule` as a part of this module, so it holds no `iteration`.
+        Trainable.__init__(self, standardize=standardize, nan_policy=nan_policy)
         check_count("num_layers", num_layers)
-        check_choice("regularizer", regularizer, SHRINK)
-        for name, value in (("degree", degree), ("tol", tol)):
-            if value is not None:
-                check_positive(name, value)
-        self.num_layers, self.regularizer, self.shared = int(num_layers), regularizer, shared
-        self.degree, self.tol = degree and float(degree), tol and float(tol)
-        self.warm_start, self.compile_layers = warm_start, compile_layers
+        self.num_layers = int(num_layers)
+        self.degree = degree
+        self.regularizer = regularizer
+        self.shared = shared
+        self.warm_start = warm_start
+        self.tol = tol
+        self.compile_layers = compile_layers
         self.schedule = Schedule(1 if shared else num_layers)
+        self._apply_options()
+
+    def _apply_options(self) -> None:
+        super()._apply_options()
+        check_choice("regularizer", self.regularizer, SHRINK)
+        for name in ("warm_start", "compile_layers"):
+            check_choice(name, getattr(self, name), (False, True))
+
+    def _most_layers(self) -> int | None:
+        return None if self.shared else len(self.schedule.log_steps)
 
     def _reset(self) -> None:
         self.schedule.reset_parameters()
 
-    def distances(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The rescaled squared distances that the layers see. `solve` of them is their optimum."""
-        signals = self._prepare(x, mask).double()
-        z = costs(distinct_distances(signals), signals.layout.mask, self.degree)
-        return signals.layout.restore(_Z_PER_COST * z)
-
-    def optimum(self, x: Tensor, mask: Tensor | None = None) -> Graph:
-        """The graph that endless untrained layers would reach."""
-        return solve(self.distances(x, mask), mask)
-
     def _options(self) -> dict[str, Any]:
-        names = ("num_layers", "degree", "regularizer", "shared", "warm_start", "tol")
-        return {name: getattr(self, name) for name in names} | self._input_options()
+        return {
+            "num_layers": self.num_layers,
+            "degree": self.degree and float(self.degree),
+            "regularizer": self.regularizer,
+            "shared": self.shared,
+            "warm_start": self.warm_start,
+            "tol": self.tol and float(self.tol),
+        } | self._input_options()
 
-    def _estimate(self, signals: Signals) -> Graph:
-        graph = super()._estimate(signals)
-        if not self.training:
-            remedy = "These layers do not suit these signals; use GLOPSS, or train on their like."
-            warn_unconverged(graph.converged, graph.residual, self.tol or torch.inf, remedy)
-        return graph
+    def _further_options(self) -> dict[str, Any]:
+        return {"compile_layers": True} if self.compile_layers else {}
 
-    def _unroll(
-        self, z: Tensor, mask: Tensor | None, num_signals: Tensor, layout: Layout
-    ) -> Iterator["_Layer"]:
-        cost = costs(z, mask, self.degree)
-        far, pairs = outliers(cost, mask), pair_mask(cost, mask)
-        near = ~far if mask is None else mask & ~far
-        problem = make_problem((_Z_PER_COST * cost).to(working_dtype(layout, z.device)), near)
-        schedule = self.schedule(problem, rough := rough_solution(problem))
-        start = warm_state(problem, rough) if self.warm_start else zero_state(problem)
-        for depth, w in enumerate(self._iterates(problem, start, schedule), 1):
-            layer = _Layer(w, depth, cost, far, pairs, self.tol or torch.inf)
-            if depth < self.num_layers:
-                yield layer
-        if self.warm_start and self.tol and not (stable := layer.judged()[1] < self.tol).all():
-            # The whole batch runs again, so that no diverged value is left in the backward pass.
-            mixed = untrained_unless(stable, schedule, problem)
-            layer = layer._replace(w=deque(self._iterates(problem, start, mixed), 1)[0])
-        yield layer
+    def _stored_weights(self) -> dict[str, Tensor]:
+        """Without those of the layers that a lowered `num_layers` has cut off."""
+        weights = self.state_dict()
+        for name in ("schedule.log_steps", "schedule.log_penalties"):
+            weights[name] = weights[name][: self.num_layers]
+        return weights
 
-    def _iterates(
-        self, problem: Problem, state: ADMMState, schedule: list[Settings]
-    ) -> Iterator[Tensor]:
-        layer = _compiled_step() if self.compile_layers else step
-        for index in range(self.num_layers):
-            state = layer(problem, state, schedule[0 if self.shared else index], self.regularizer)
-            yield state.w
+    def _weights(self, problem: Scaled, every_layer: bool) -> list[Tensor]:
+        weights = _Layers(self)(problem.for_layers, self.num_layers, every_layer).weights
+        is_stable = self._is_stable(problem, weights[-1])
+        if is_stable is None:
+            return weights
+        self._warn_if_training_is_undone(is_stable)
+        # The whole batch runs again, so that no diverged value is left in the backward pass.
+        again = _Layers(self, is_stable)(problem.for_layers, self.num_layers, every_layer=False)
+        return weights[:-1] + again.weights
 
+    def _is_stable(self, problem: Scaled, last: Tensor) -> Tensor | None:
+        """Which graphs keep the trained steps, `[graphs]`. None if all of them do."""
+        if not (self.warm_start and self.tol):
+            return None
+        is_stable = problem.error_bound(problem.with_outliers(last.detach())) < self.tol
+        return None if is_stable.all() else is_stable
 
-class _Layer(NamedTuple):
-    w: Tensor
-    depth: int
-    cost: Tensor
-    far: Tensor  # the outliers, which the layers leave out
-    pairs: Tensor
-    tol: float
+    def _warn_if_training_is_undone(self, is_stable: Tensor) -> None:
+        learns = self.training and torch.is_grad_enabled() and self.schedule.log_steps.requires_grad
+        if learns and not is_stable.any() and self.schedule.log_steps.any():
+            warnings.warn(
+                f"the trained layers end farther than tol={self.tol:g} from the optimum, so the "
+                "untrained steps ran in their place and the parameters get no gradient; "
+                "to train for the true graph, set tol=None",
+                stacklevel=2,
+            )
 
-    def judged(self) -> tuple[Tensor, Tensor]:
-        """The weights of all nodes, and the bound on their error."""
-        w = _with_outliers(self.w.to(self.cost), self.cost, self.far) if self.far.any() else self.w
-        return w, _error_bound(w.detach().to(self.cost), self.cost.detach(), self.pairs)
-
-    def graph(self, layout: Layout) -> Graph:
-        w, residual = self.judged()
-        iterations = torch.full_like(residual, self.depth, dtype=torch.long)
-        w = layout.restore(w[:, : layout.nodes, : layout.nodes])
-        return Graph(w, **layout.fields(residual < self.tol, iterations, residual))
+    def _values_by_layer(self, problem: Scaled) -> dict[str, Tensor]:
+        seen = problem.for_layers
+        last = _Layers(self)(seen, self.num_layers, every_layer=False).weights[-1]
+        return _Layers(self, self._is_stable(problem, last)).settings(seen)
 
 
-def _with_outliers(w: Tensor, cost: Tensor, far: Tensor) -> Tensor:
-    """A far node's optimum is one light edge, to the node j with the least cost − λ_j."""
-    degrees = w.sum(-1)[:, None]
-    gap = (cost - 1 / degrees.clamp_min(1e-12)).where(degrees > 0, torch.inf)
-    least, partner = gap.min(-1, keepdim=True)
-    extra = torch.zeros_like(w).scatter(-1, partner, far[..., None] / least.clamp_min(1))
-    return w + (extra + extra.mT)
+class _Layers(ADMM):
+    """The paper's iteration on an estimator's schedule, which only the `trusted` graphs get."""
 
+    def __init__(self, estimator: UnrolledGLOPSS, trusted: Tensor | None = None) -> None:
+        num_layers = None if estimator.shared else estimator.num_layers
+        ShippedIteration.__init__(self, num_layers, estimator.warm_start)
+        self.regularizer = estimator.regularizer
+        self.schedule = estimator.schedule
+        self.trusted = trusted
+        self.one_step = _compiled_step() if estimator.compile_layers else step
 
-def _error_bound(w: Tensor, cost: Tensor, pairs: Tensor) -> Tensor:
-    """At least ‖w − optimum‖ / ‖w‖, since the duality gap at λ = 1/degree bounds its square."""
-    dual = 1 / w.sum(-1, keepdim=True).clamp_min(1e-12)
-    slack = (dual + dual.mT - cost) * pairs
-    gap = (w - slack.relu() / 2).square() + w * (-slack).relu()
-    return (gap.sum((1, 2)) / w.square().sum((1, 2)).clamp_min(1e-12)).sqrt()
+    def start(self, problem: Problem) -> ScheduledState:
+        state = super().start(problem)
+        if self.trusted is None:
+            return state
+        untrained = torch.stack(untrained_settings(state.problem))
+        mixed = [torch.stack(layer).where(self.trusted, untrained) for layer in state.schedule]
+        return state._replace(schedule=[ADMMSettings._make(layer) for layer in mixed])
+
+    def step(self, problem: Problem, state: ScheduledState, layer: int) -> ScheduledState:
+        settings = state.schedule[self._place(layer)]
+        iterate = self.one_step(state.problem, state.iterate, settings, self.regularizer)
+        return state._replace(iterate=iterate)
 
 
 @cache

@@ -5,16 +5,16 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.checks import NodeError, check_choice, check_count, check_positive, warn_unconverged
+from .._core.edges import both_directions
 from .._core.layout import Layout
-from .._graph import both_directions
 from .admm import ADMMOptions
 from .admm.prox import SHRINK
+from .admm.run import ADMMPlan
 from .compiled import kernel
 from .known import ends_of, named_pairs, renumbered
 from .newton.dense import solve_dense
@@ -56,6 +56,10 @@ class Method:
     def iterative(self) -> bool:
         return self.solver in ("admm", "grass")
 
+    def tolerance(self, dtype: torch.dtype) -> float:
+        """The residual to reach, for a caller's dtype."""
+        return float(self.tol or (1e-8 if dtype == torch.float64 else 1e-5))
+
     def settings(
         self,
         dtype: torch.dtype,
@@ -65,16 +69,27 @@ class Method:
         has_gaps: bool = False,
     ) -> Settings:
         """Those of Newton's method, which also finds the scale for the paper's iterations."""
-        single, degree = dtype != torch.float64, degree and float(degree)
-        solver, budget = ("auto", None) if self.iterative else (self.solver, self.max_iter)
-        tol, budget = float(self.tol or (1e-5 if single else 1e-8)), int(budget or 1000)
-        return Settings(solver, single, tol, budget, by_degree, degree, metric, has_gaps)
+        max_iter = None if self.iterative else self.max_iter
+        return Settings(
+            solver="auto" if self.iterative else self.solver,
+            single=dtype != torch.float64,
+            tol=self.tolerance(dtype),
+            max_iter=int(max_iter or 1000),
+            by_degree=by_degree,
+            degree=degree and float(degree),
+            metric=metric,
+            has_gaps=has_gaps,
+        )
 
-    def admm_arguments(self, dtype: torch.dtype) -> dict[str, Any]:
-        _, single, tol, *_ = self.settings(dtype)
-        grouped, budget = self.solver == "grass", self.max_iter or 20_000
-        own = {"options": self.admm, "regularizer": self.regularizer, "grouped": grouped}
-        return own | {"single": single, "tol": tol, "max_iter": budget}
+    def admm_plan(self, dtype: torch.dtype) -> ADMMPlan:
+        """How to run the paper's iterations."""
+        return ADMMPlan(
+            regularizer=self.regularizer,
+            grouped=self.solver == "grass",
+            options=self.admm or ADMMOptions(),
+            tol=self.tolerance(dtype),
+            max_iter=self.max_iter or 20_000,
+        )
 
 
 @operator

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Named(NamedTuple):
+class NamedPairs(NamedTuple):
     keys: Tensor  # i · rows + j for rows i ≤ j, sorted and distinct
     place: Tensor  # of each of the user's edges among the keys
 
@@ -16,23 +16,31 @@ class Named(NamedTuple):
         return zeros.scatter_reduce(0, self.place, values, "mean", include_self=False)
 
 
-def named_pairs(name: str, index: Tensor, mask: Tensor | None, owner: Tensor) -> Named:
+def named_pairs(name: str, index: Tensor, mask: Tensor | None, owner: Tensor) -> NamedPairs:
     """From an `edge_index` in the numbering of the result, which leaves out the padding."""
     rows = torch.arange(len(owner), device=owner.device)
     rows = rows if mask is None else rows[mask.flatten()]
-    if (outside := (index < 0) | (index >= len(rows))).any():
+    check_pairs(name, index, owner[rows])
+    i, j = rows[index]
+    keys, place = (i.minimum(j) * len(owner) + i.maximum(j)).unique(return_inverse=True)
+    return NamedPairs(keys, place)
+
+
+def check_pairs(name: str, index: Tensor, owner: Tensor) -> None:
+    """Raise unless each pair of `index` is two nodes of one graph. `owner` is each node's graph."""
+    outside = (index < 0) | (index >= len(owner))
+    if outside.any():
         raise ValueError(
-            f"{name} names node {int(index[outside][0])}, and there are {len(rows)} nodes; "
+            f"{name} names node {int(index[outside][0])}, and there are {len(owner)} nodes; "
             "number the unmasked nodes from 0, through the whole batch"
         )
-    i, j = rows[index]
-    if (across := owner[i] != owner[j]).any():
+    across = owner[index[0]] != owner[index[1]]
+    if across.any():
         first, second = index[:, across][:, 0].tolist()
         raise ValueError(
             f"{name} joins nodes {first} and {second}, which are in different graphs; "
             "remove the pair, or number the nodes through the whole batch"
         )
-    return Named(*(i.minimum(j) * len(owner) + i.maximum(j)).unique(return_inverse=True))
 
 
 def ends_of(keys: Tensor, rows: int) -> Tensor:

@@ -1,49 +1,66 @@
 """Share a job's blocks among processes, by Lightning's distributed prediction."""
 
 import warnings
+from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from lightning import LightningModule, Trainer
-from torch.utils.data import DataLoader
-from tqdm import tqdm
+from torch import distributed
 
 from .._core.processes import close_group_at_exit
-from ._job import Job, Report, merged
+from .._core.progress import progress_bar
+from ._job import Job
+from ._report import Report, merged
 
 
 class _Worker(LightningModule):
     def __init__(self, job: Job, progress: bool) -> None:
         super().__init__()
-        self.estimator, self.job, self.progress = job.estimator, job, progress
+        self.estimator = job.estimator
+        self.job = job
+        self.progress = progress
         self.report = Report()
+
+    def predict_dataloader(self) -> Iterator[int]:
+        """This process's blocks, by the processes that exist and not by those that were asked for.
+
+        Lightning would add a sampler of its own to a `DataLoader`. Every process gets a block, if
+        only an empty one.
+        """
+        processes = self._processes()
+        count = max(self.job.num_blocks, processes)
+        return islice(range(count), self.global_rank if processes > 1 else 0, None, processes)
 
     def on_predict_start(self) -> None:
         shown = self.progress and self.trainer.is_global_zero
-        self.bar = tqdm(total=len(self.job.dataset), unit=" graphs", disable=not shown)
+        self.bar = progress_bar(len(self.job.dataset), "graphs", shown, delay=0)
 
     def predict_step(self, block: int, batch_index: int) -> None:
         # The processes go at about one pace, so the first stands for all.
-        done = self.job.run(int(block), self.device) * self.trainer.world_size
+        done = self.job.run(block, self.device) * self._processes()
         self.bar.update(min(done, len(self.job.dataset) - self.bar.n))
 
     def on_predict_end(self) -> None:
-        reports = [self.job.report] * self.trainer.world_size
+        reports = [self.job.report] * self._processes()
         if len(reports) > 1:
             torch.distributed.all_gather_object(reports, self.job.report)
         self.bar.update(len(self.job.dataset) - self.bar.n)
         self.bar.close()
         self.report = merged(reports)
 
+    def _processes(self) -> int:
+        is_shared = self.trainer.world_size > 1 and distributed.is_initialized()
+        return distributed.get_world_size() if is_shared else 1
+
 
 def predict(job: Job, trainer: Trainer, progress: bool) -> Report:
-    launcher = trainer.strategy.launcher
-    if hasattr(launcher, "_start_method"):  # its workers could not hand their reports back
+    """Run this process's share of the job, and return the report of all processes."""
+    if hasattr(trainer.strategy.launcher, "_start_method"):  # it could not hand reports back
         raise ValueError("the trainer spawns or forks its processes; use strategy='ddp'")
-    close_group_at_exit()
+    close_group_at_exit(trainer.num_devices * trainer.num_nodes)
     worker = _Worker(job, progress)
-    count = max(job.num_blocks, trainer.num_devices * trainer.num_nodes)  # none may go without
-    blocks: DataLoader = DataLoader(range(count), batch_size=1)  # type: ignore[arg-type]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(many workers|predict returned None|LeafSpec)")
-        trainer.predict(worker, blocks, return_predictions=False)
+        trainer.predict(worker, return_predictions=False)
     return worker.report

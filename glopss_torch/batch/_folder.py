@@ -13,6 +13,7 @@ _IDENTITY = ("version", "path", "checksum")
 
 
 def checksum(files: Iterable[Path]) -> str:
+    """Of the files' contents, one after another."""
     total = 0
     for path in files:
         try:
@@ -29,7 +30,8 @@ def claim(folder: Path, job: dict[str, Any], contents: Callable[[], str | None])
 
     An input is the same if it has the same `path`, or if it has moved and has the same `contents`.
     """
-    manifest, ours = folder / MANIFEST, json.loads(json.dumps(job, default=repr))
+    manifest = folder / MANIFEST
+    ours = json.loads(json.dumps(job, default=repr))
     folder.mkdir(parents=True, exist_ok=True)
     if manifest.exists():
         theirs = _read(manifest)

@@ -3,24 +3,27 @@
 import warnings
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from itertools import accumulate
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import ConvergenceWarning, NodeError, as_tensor
+from .._core.checks import ConvergenceWarning, NodeError, as_tensor, listing
 from .._core.files import digest
-from .._core.layout import padded_rows, size_groups
-from .._diagnose import findings
+from .._core.layout import padded_tables, size_groups
+from .._estimators.base import graphs_of, options_of
 from .._graph import Graph
+from .._inference.diagnose import findings
+from .._signals.named import split_names
 from ..io._edges import read_graph
 from ..io._write import write_graph
 from ._folder import checksum, claim
+from ._report import Report
 from ._sources import Tables, numbered
+
+__all__ = ["Job", "Report"]  # pickles of `Report` name this module
 
 _MAX_HELD = 2**23  # signals and pairs that may wait in memory for one solve
 _ALONE_FROM = 500  # nodes; padding gains nothing there
@@ -34,49 +37,14 @@ _ITEM_FAULTS = (
 )
 
 
-@dataclass
-class Report:
-    """What `learn_all` did.
-
-    Attributes:
-        written: Graphs that this call learned.
-        skipped: Graphs that the folder had already.
-        failed: The reason for each item that gave no graph, by its name.
-        left_out: The reason for each entry of an input folder that was not read, by its name.
-        notes: What the reader skipped or guessed, each with the names of the items concerned.
-        findings: What `diagnose` found, if it was asked to run, by the item's name.
-    """
-
-    written: int = 0
-    skipped: int = 0
-    failed: dict[str, str] = field(default_factory=dict)
-    left_out: dict[str, str] = field(default_factory=dict, compare=False)
-    notes: dict[str, list[str]] = field(default_factory=dict, compare=False)
-    findings: dict[str, list[Any]] = field(default_factory=dict, compare=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(Report()), **state)
-
-
-def merged(reports: Iterable[Report]) -> Report:
-    whole = Report()
-    for report in reports:
-        whole.written, whole.skipped = (
-            whole.written + report.written,
-            whole.skipped + report.skipped,
-        )
-        whole.failed = dict(sorted((whole.failed | report.failed).items()))
-        whole.left_out |= report.left_out
-        whole.findings |= report.findings
-        for note, names in report.notes.items():
-            whole.notes[note] = sorted(whole.notes.get(note, []) + names)
-    return whole
-
-
 class _Item(NamedTuple):
-    place: int
+    place: int  # in the dataset
     x: Tensor
-    names: Any
+    names: list[Any] | None
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(str, self.names or range(len(self.x))))
 
 
 @dataclass
@@ -95,36 +63,66 @@ class Job:
         self.num_blocks = -(-len(self.dataset) // self.batch_size)
         self._files = self.dataset if isinstance(self.dataset, Tables) else None
         self.report = Report(left_out=self._files.left_out if self._files else {})
+        self._labels: dict[int, tuple[str, ...]] = {}
+        self._distinct_labels: dict[tuple[str, ...], tuple[str, ...]] = {}  # so they are held once
 
     def claim_folder(self) -> None:
-        options: dict[str, Any] = getattr(self.estimator, "_options", dict)()
-        source = self._files.description if self._files else {"length": len(self.dataset)}
-        job = {"estimator": type(self.estimator).__name__, **options}
-        job |= {"weights": digest(self.estimator), "format": self.format, **source}
+        """Refuse a folder that holds another job's graphs, and record that it holds this one's."""
         for path in self.pairs.values():
             read_graph(path)  # a faulty file stops the job before it starts
-        claim(
-            self.folder,
-            job | {name: checksum([path]) for name, path in self.pairs.items()},
-            self._contents,
-        )
+        source = self._files.description if self._files else {"length": len(self.dataset)}
+        job = {"estimator": type(self.estimator).__name__} | options_of(self.estimator)
+        job |= {"weights": digest(self.estimator), "format": self.format} | source
+        job |= {name: checksum([path]) for name, path in self.pairs.items()}
+        claim(self.folder, job, self._contents)
 
     def run(self, block: int, device: torch.device) -> int:
         """Do one block, and return its length."""
-        indices = range(len(self.dataset))[block * self.batch_size :][: self.batch_size]
-        groups: dict[Any, list[_Item]] = defaultdict(list)
+        places = range(len(self.dataset))[block * self.batch_size :][: self.batch_size]
+        waiting: list[_Item] = []
         held = 0
-        for index in indices:
-            if item := self._load(index):
-                alone = self.pairs or len(item.x) >= _ALONE_FROM or self._takes_distances()
-                groups[item.x.shape[1], item.x.dtype, alone and index + 1].append(item)
+        for place in places:
+            item = self._load(place)
+            if item is not None:
+                waiting.append(item)
                 held += item.x.numel() + len(item.x) ** 2
-            if held > _MAX_HELD or index == indices[-1]:
-                for items in groups.values():
-                    for group in size_groups([len(each.x) for each in items]):
-                        self._solve([items[place] for place in group], device)
-                groups, held = defaultdict(list), 0
-        return len(indices)
+            if held > _MAX_HELD or place == places[-1]:
+                for group in self._groups(waiting):
+                    self._solve(group, device)
+                waiting = []
+                held = 0
+        return len(places)
+
+    def name_the_missing(self, report: Report) -> None:
+        """Whatever ran the blocks, each item must now have its file or a named failure."""
+        adds_up = report.written + report.skipped + len(report.failed) == len(self.dataset)
+        for place in range(len(self.dataset)):
+            name = self.name(place)
+            has_file = self.path(place).exists() if adds_up else self._is_done(place)
+            if name not in report.failed and not has_file:
+                report.failed[name] = "no process wrote its graph; run the same job again"
+
+    def name(self, place: int) -> str:
+        """An item's name, which is also that of its file."""
+        return self._files.name(place) if self._files else numbered(place)
+
+    def path(self, place: int) -> Path:
+        """The file of an item's graph."""
+        return self.folder / f"{self.name(place)}.{self.format}"
+
+    def labels(self, place: int) -> tuple[str, ...]:
+        """An item's nodes. If this process has not read the item, it does so now."""
+        if place not in self._labels:
+            self._remember(_item(place, self.dataset[place]))
+        return self._labels[place]
+
+    def dates(self, place: int) -> dict[str, str]:
+        """The `first` and the `last` date of a window, if its table has dates."""
+        return self._files.dates(place) if self._files else {}
+
+    def _remember(self, item: _Item) -> None:
+        labels = item.labels
+        self._labels[item.place] = self._distinct_labels.setdefault(labels, labels)
 
     def _takes_distances(self) -> bool:
         return getattr(self.estimator, "metric", None) == "precomputed"
@@ -135,80 +133,108 @@ class Job:
             return checksum(dict.fromkeys(map(self._files.origin, range(len(self._files)))))
         try:
             with torch.random.fork_rng(devices=[]):
-                first, again = (_signals(self.dataset[0])[0].cpu().double() for _ in range(2))
+                twice = [_item(0, self.dataset[0]).x.cpu().double() for _ in range(2)]
         except (*_ITEM_FAULTS, IndexError):
             return None
-        sums = {zlib.crc32(x.numpy(force=True).tobytes()) for x in (first, again)}
+        sums = {zlib.crc32(x.numpy(force=True).tobytes()) for x in twice}
         return f"{sums.pop():08x}" if len(sums) == 1 else None
 
-    def _load(self, index: int) -> _Item | None:
+    def _load(self, place: int) -> _Item | None:
         try:
-            if self._is_done(index):
+            if self._is_done(place):
                 self.report.skipped += 1
                 return None
-            x, names = _signals(table := self.dataset[index])
+            table = self.dataset[place]
+            item = _item(place, table)
         except _ITEM_FAULTS as error:
-            self.report.failed[self._name(index)] = str(error)
+            self.report.failed[self.name(place)] = str(error)
             return None
+        self._remember(item)
         for note in table.notes if self._files else ():
-            self.report.notes.setdefault(note, []).append(self._name(index))
-        return _Item(index, x, names)
+            self._note(note, item)
+        return item
+
+    def _note(self, note: str, item: _Item) -> None:
+        self.report.notes.setdefault(note, []).append(self.name(item.place))
+
+    def _groups(self, items: list[_Item]) -> list[list[_Item]]:
+        """Those that are worth solving together: of one dtype, and of similar sizes."""
+        alike = defaultdict(list)
+        for item in items:
+            is_alone = self.pairs or len(item.x) >= _ALONE_FROM or self._takes_distances()
+            alike[item.place if is_alone else item.x.dtype].append(item)
+        return [
+            [members[place] for place in group]
+            for members in alike.values()
+            for group in size_groups([len(item.x) for item in members])
+        ]
 
     def _solve(self, items: list[_Item], device: torch.device) -> None:
-        starts = list(accumulate((len(item.x) for item in items), initial=0))
-        rows, mask = padded_rows(starts, range(len(items)), items[0].x.device)
-        x = torch.cat([item.x for item in items])[rows.clamp_max(starts[-1] - 1)]
-        if isinstance(graphs := self._graphs(x, mask, items[0].names, device), str):
-            # Halve until the faulty item is alone, or the block fits in memory.
-            if len(items) == 1:
-                self.report.failed[self._name(items[0].place)] = graphs
-            for half in (items[: len(items) // 2], items[len(items) // 2 :]) * (len(items) > 1):
-                self._solve(half, device)
-            return
-        if self.diagnose and not self._takes_distances():
-            found = zip(items, findings(x, mask, [item.names for item in items]), strict=True)
-            self.report.findings |= {self._name(item.place): own for item, own in found if own}
-        for item, graph in zip(items, graphs, strict=True):
-            try:
-                write_graph(graph, self._path(item.place), names=item.names)
-                self.report.written += 1
-            except ValueError as error:
-                self.report.failed[self._name(item.place)] = str(error)
+        graphs = self._graphs(items, device)
+        if not isinstance(graphs, str):
+            self._inspect(items)
+            for item, graph in zip(items, graphs, strict=True):
+                self._write(item, graph)
+        elif len(items) == 1:
+            self.report.failed[self.name(items[0].place)] = graphs
+        else:  # halve until the faulty item is alone, or the block fits in memory
+            self._solve(items[: len(items) // 2], device)
+            self._solve(items[len(items) // 2 :], device)
 
-    def _graphs(
-        self, x: Tensor, mask: Tensor | None, names: Any, device: torch.device
-    ) -> list[Graph] | str:
+    def _graphs(self, items: list[_Item], device: torch.device) -> list[Graph] | str:
         """The graphs, or else the reason. Its traceback is dropped, as that holds the memory."""
+        first = items[0]
         try:
-            labels = self.pairs and [str(name) for name in names or range(x.shape[1])]
             known = {
-                name: read_graph(path, labels or []).graph() for name, path in self.pairs.items()
+                name: read_graph(path, first.labels).graph() for name, path in self.pairs.items()
             }
             with torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)
-                return self.estimator(
-                    x.to(device), None if mask is None else mask.to(device), **known
-                ).unbind()
+                return graphs_of(self.estimator, [item.x.to(device) for item in items], dict(known))
         except NodeError as error:
-            return error.named(names if names and len(x) == 1 else range(x.shape[1]))
+            return error.named(first.names or range(len(first.x))) if len(items) == 1 else ""
         except _ITEM_FAULTS as error:
             return str(error)
 
-    def _name(self, index: int) -> str:
-        return self._files.name(index) if self._files else numbered(index)
+    def _inspect(self, items: list[_Item]) -> None:
+        """Note constant nodes, and run `diagnose` if that was asked for."""
+        by_length = defaultdict(list)
+        for item in items if not self._takes_distances() else ():
+            by_length[item.x.shape[1]].append(item)
+        for members in by_length.values():
+            x, mask = padded_tables([item.x for item in members])
+            is_constant = x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1)
+            for item, flags in zip(members, is_constant.tolist(), strict=True):
+                constant = [
+                    repr(label) for label, flag in zip(item.labels, flags, strict=False) if flag
+                ]
+                if constant and x.shape[-1] > 1:
+                    self._note(f"node(s) {listing(constant)} are constant there", item)
+            if self.diagnose:
+                found = findings(x, mask, [item.names for item in members])
+                for item, of_item in zip(members, found, strict=True):
+                    if of_item:
+                        self.report.findings[self.name(item.place)] = of_item
 
-    def _path(self, index: int) -> Path:
-        return self.folder / f"{self._name(index)}.{self.format}"
+    def _write(self, item: _Item, graph: Graph) -> None:
+        try:
+            write_graph(graph, self.path(item.place), names=item.names)
+            self.report.written += 1
+        except ValueError as error:
+            self.report.failed[self.name(item.place)] = str(error)
 
-    def _is_done(self, index: int) -> bool:
-        if not (path := self._path(index)).exists():
-            return False
-        return not self._files or path.stat().st_mtime >= self._files.origin(index).stat().st_mtime
+    def _is_done(self, place: int) -> bool:
+        """Whether its file exists, and is no older than its input."""
+        path = self.path(place)
+        if not (path.exists() and self._files):
+            return path.exists()
+        return path.stat().st_mtime >= self._files.origin(place).stat().st_mtime
 
 
-def _signals(item: Any) -> tuple[Tensor, Any]:
-    first = item[0] if isinstance(item, tuple) else item
-    x = as_tensor("x", first if hasattr(first, "columns") else getattr(first, "x", first))
+def _item(place: int, entry: Any) -> _Item:
+    first = entry[0] if isinstance(entry, tuple) else entry
+    x, names = split_names(first)
+    x = as_tensor("x", getattr(x, "x", x))
     if x.ndim != 2:
         raise ValueError(f"the item has shape {tuple(x.shape)}; give [nodes, signals]")
-    return x, None if isinstance(first, Tensor) else getattr(first, "names", None)
+    return _Item(place, x, names)

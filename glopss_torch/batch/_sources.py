@@ -21,6 +21,7 @@ from ..io import Table, read_table
 from ..io._arrays import check_numeric, load_npy, npy_header, npz_shapes
 from ..io._bytes import PACKED_SUFFIXES
 from ..io._limits import check_values
+from ..io._matrix_market import is_10x
 from ..io._options import pick
 from ..io._read import TABLE_SUFFIXES, reading
 
@@ -35,7 +36,11 @@ class Tables(Dataset):
         origin: Callable[[int], Path],
         name: Callable[[int], str] | None = None,
     ) -> None:
-        self.length, self.load, self.origin, self.name = length, load, origin, name or numbered
+        self.length = length
+        self.load = load
+        self.origin = origin
+        self.name = name or numbered
+        self.dates: Callable[[int], dict[str, str]] = lambda _: {}  # a window's first and last
         self.description: dict[str, Any] = {}
         self.left_out: dict[str, str] = {}
         self.reopen: Callable[[], Dataset] | None = None
@@ -52,6 +57,7 @@ class Tables(Dataset):
 
 
 def numbered(index: int) -> str:
+    """The name of an item that has no other."""
     return f"{index:06d}"
 
 
@@ -75,7 +81,8 @@ def open_dataset(
     path.stat()
     if window is not None:
         check_count("window", window)
-        check_count("stride", stride := window if stride is None else stride)
+        stride = window if stride is None else stride
+        check_count("stride", stride)
         tables = _windows(path, window, stride, options)
     elif stride is not None:
         raise ValueError("a `stride` is for sliding windows; set `window` too")
@@ -92,16 +99,24 @@ def open_dataset(
 
 
 def _folder(path: Path, options: dict[str, Any]) -> Tables:
-    files, left_out = [], {}
+    files = []
+    left_out = {}
     for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
         if entry.name.startswith((".", "~$")):  # the system's own, and a spreadsheet's locks
             continue
-        if entry.is_dir():
+        if entry.is_dir() and not is_10x(entry):
             left_out[entry.name] = "a folder"
-        elif entry.suffix.lower() in TABLE_SUFFIXES:
+        elif entry.is_dir() or entry.suffix.lower() in TABLE_SUFFIXES:
             files.append(entry.name)
         else:
             left_out[entry.name] = "of no known extension"
+    # Beside other tables, a .json is usually their description.
+    tables_of_other_kinds = [name for name in files if not name.lower().endswith(".json")]
+    if tables_of_other_kinds:
+        left_out |= dict.fromkeys(
+            sorted({*files} - {*tables_of_other_kinds}), "a .json beside other tables"
+        )
+        files = tables_of_other_kinds
     if not files:
         raise ValueError(
             f"{path} holds no table, and folders within it are not read; "
@@ -111,10 +126,10 @@ def _folder(path: Path, options: dict[str, Any]) -> Tables:
     stems = [Path(name).stem for name in packed]
     counts = Counter(stem.casefold() for stem in stems)
     tables = Tables(
-        len(files),
-        lambda index: read_table(path / files[index], **options),
-        lambda index: path / files[index],
-        lambda index: stems[index] if counts[stems[index].casefold()] == 1 else files[index],
+        length=len(files),
+        load=lambda index: read_table(path / files[index], **options),
+        origin=lambda index: path / files[index],
+        name=lambda index: stems[index] if counts[stems[index].casefold()] == 1 else files[index],
     )
     tables.left_out = left_out
     return tables
@@ -124,7 +139,8 @@ def _stack(path: Path, options: dict[str, Any]) -> Tables:
     if path.suffix.lower() == ".npy":
         array = _Mapped(path)
     elif path.suffix.lower() == ".npz":
-        shapes, key = npz_shapes(path), options.get("key")
+        shapes = npz_shapes(path)
+        key = options.get("key")
         stacks = [name for name, shape in shapes.items() if len(shape) in (3, 4)]
         if key is None and shapes and not stacks:
             return _members(path, list(shapes), options)
@@ -170,24 +186,32 @@ def _windows(path: Path, window: int, stride: int, options: dict[str, Any]) -> T
             )
         axis = int(options.get("nodes_in") == "rows")
         length = array.shape[axis]
+        times = None
 
         def cut(part: slice) -> Table:
             return read_table(array[(slice(None),) * axis + (part,)], **options)
     else:
         table = read_table(path, **options)
         length = table.x.shape[1]
+        times = table.times
 
         def cut(part: slice) -> Table:
-            return Table(table.x[:, part], table.names, table.notes)
+            return Table(table.x[:, part], table.names, table.notes, times and times[part])
 
     if window > length:
         raise ValueError(f"{path} has {length} observations; use a `window` no longer than that")
-    return Tables(
-        (length - window) // stride + 1,
-        lambda index: cut(slice(index * stride, index * stride + window)),
-        lambda _: path,
-        lambda index: numbered(index * stride),
+    tables = Tables(
+        length=(length - window) // stride + 1,
+        load=lambda index: cut(slice(index * stride, index * stride + window)),
+        origin=lambda _: path,
+        name=lambda index: numbered(index * stride),
     )
+    if times is not None:
+        tables.dates = lambda index: {
+            "first": times[index * stride],
+            "last": times[index * stride + window - 1],
+        }
+    return tables
 
 
 class _Mapped:

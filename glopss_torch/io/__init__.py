@@ -1,12 +1,13 @@
 """Tables in, graphs out.
 
-A table is read in four stages, and each rule stands in one of them:
+A table is read in four stages. Each rule is one function in one of them, and its docstring shows
+the kind of file that it is for.
 
-1. Bytes: `_bytes` unpacks and decodes, and `_arrays` and `_sheets` open the binary formats.
+1. Bytes: `_bytes` unpacks, `_encodings` decodes, and `_formats` lists the formats and their readers.
 2. Cells: `_text` splits them, `_cells` says what one means, and `_grid` makes a rectangle of them.
-3. Roles: `_rows` finds the header and the observations, `_columns` and `_clocks` the nodes, and
-   `_long` pivots a long table.
-4. Values: `_gaps` finds their codes, and `_table` checks the rest.
+3. Roles: `_margins` trims what stands around the table, `_rows` and `_names` find the header,
+   `_columns` and `_clocks` find the nodes, and `_long_keys` and `_long` pivot a long table.
+4. Values: `_gaps` finds their codes, `_doubts` notes what looks odd, and `_table` checks the rest.
 """
 
 from ._read import read_table

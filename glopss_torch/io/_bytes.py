@@ -1,7 +1,6 @@
 """From a file to plain bytes: compression, archives and encodings, within the limits on size."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -28,6 +27,7 @@ PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 
 
 def is_packed(head: bytes) -> bool:
+    """Whether a file that begins so is compressed, or an archive."""
     return head.startswith((*_OPENERS, _ZIP))
 
 
@@ -37,19 +37,13 @@ def unpacked(file: IO[bytes], name: str, key: str | None) -> Iterator[tuple[Path
 
     It goes to disk, so that a file that expands past the limit never fills the memory.
     """
-    head, size = file.read(8), file.seek(0, os.SEEK_END)
+    head = file.read(8)
+    size = file.seek(0, os.SEEK_END)
     file.seek(0)
     with ExitStack() as stack:
         if head.startswith(_ZIP):
             archive = stack.enter_context(zipfile.ZipFile(file))
-            members = [each for each in archive.namelist() if not each.endswith("/")]
-            tables = [
-                m for m in members if not any(p.lower().startswith(_NO_TABLE) for p in m.split("/"))
-            ]
-            if len(tables) == 1 and key not in members:
-                name = tables[0]
-            else:
-                name, key = pick(members if key in members else tables, key, "files"), None
+            name, key = _member(archive, key)
             check_bytes(archive.getinfo(name).file_size)
             stream = stack.enter_context(archive.open(name))
         else:
@@ -57,40 +51,55 @@ def unpacked(file: IO[bytes], name: str, key: str | None) -> Iterator[tuple[Path
             stream = stack.enter_context(opener(file))
             name = PurePosixPath(name).stem if name.lower().endswith(PACKED_SUFFIXES) else name
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        with (path := Path(folder, "table" + PurePosixPath(name).suffix[:12])).open("wb") as plain:
-            while block := stream.read(_BLOCK):
+        path = Path(folder, "table" + PurePosixPath(name).suffix[:12])
+        with path.open("wb") as plain:
+            for block in _blocks(stream):
                 check_expansion(plain.tell() + len(block), file.tell(), size)
                 plain.write(block)
         yield path, key
 
 
+@contextmanager
+def plain_file(path: Path) -> Iterator[Path]:
+    """The file itself, or if it is compressed, a temporary file of its contents."""
+    with path.open("rb") as file:
+        is_plain = not is_packed(file.read(8))
+        file.seek(0)
+        if is_plain:
+            check_bytes(path.stat().st_size)
+            yield path
+            return
+        with unpacked(file, path.name, None) as (contents, _):
+            yield contents
+
+
+def _member(archive: zipfile.ZipFile, key: str | None) -> tuple[str, str | None]:
+    """The table in an archive, and the `key` if that did not pick it."""
+    members = [name for name in archive.namelist() if not name.endswith("/")]
+    if key in members:
+        return key, None
+    tables = [
+        name
+        for name in members
+        if not any(part.lower().startswith(_NO_TABLE) for part in name.split("/"))
+    ]
+    return (tables[0], key) if len(tables) == 1 else (pick(tables, key, "files"), None)
+
+
+def _blocks(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: stream.read(_BLOCK), b"")
+
+
 def seekable(stream: IO[bytes]) -> IO[bytes]:
     """A plain file as it is, and what is left of any other stream in memory."""
     if isinstance(getattr(stream, "raw", None), io.FileIO) and stream.seekable():
-        check_bytes(size := os.fstat(stream.fileno()).st_size)
+        size = os.fstat(stream.fileno()).st_size
+        check_bytes(size)
         if size and not stream.tell():
             return stream
     whole = io.BytesIO()
-    while block := stream.read(_BLOCK):
+    for block in _blocks(stream):
         check_bytes(whole.tell() + len(block))
         whole.write(block)
     whole.seek(0)
     return whole
-
-
-def find_encoding(data: bytes) -> str:
-    head = data[:4096]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for zeros, others, name in ((head[1::2], head[::2], "le"), (head[::2], head[1::2], "be")):
-        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
-            return f"utf-16-{name}"
-    if 0 in head:
-        raise ValueError("it is not text; give it the extension of its format, or save it as CSV")
-    try:
-        data.isascii() or data.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"

@@ -9,8 +9,10 @@ import pyarrow.compute as pc
 
 SEPARATOR = "\x1f"  # between the cells of a row, whatever the file had
 
+# `#NULL!` is what SPSS exports, and `.a` to `.z` are Stata's.
 MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil",
-           "missing", "-", "--", "–", "—", "?", ".")  # fmt: skip
+           "missing", "-", "--", "–", "—", "?", ".", "#null!",
+           *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"))  # fmt: skip
 _SPACES = " \u00a0\u202f\u2009'’"  # group thousands whatever the decimal mark
 _BLANK = "[ \u00a0\u202f]?"
 _CURRENCY = "([A-Z]{0,2}[$]|[€£¥₹₩₽₺₪¢]|USD|EUR|GBP|CHF|JPY|kr|zł)"
@@ -35,7 +37,9 @@ _UNIT = re.compile(
     r"|(?i:deg ?\w{0,7}|pp[mbt]v?|rpm|psi|psu|ntu|kts?|knots|mph|ft|in|lux|dB|pH|sec|min|hr?"
     r"|yr|mo|dy|mn"
     r"|nmi|counts?|units?|percent|celsius|kelvin|met(re|er)s?|USD|EUR|a\.?u\.?|float\d*|int\d*)|[CFK$€-]"
+    r"|\d{1,3}[sdn]"  # the widths and types in the second row of an RDB file
 )
+_ADDRESS = re.compile(r"((25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(\.|$)){4}")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)?"
 _DAY = (
@@ -53,26 +57,34 @@ class Row(NamedTuple):
         return [cell.strip() for cell in self.text.split(SEPARATOR)]
 
     @property
+    def span(self) -> int:
+        """The number of cells."""
+        return self.text.count(SEPARATOR) + 1
+
+    @property
     def filled(self) -> int:
         """The width without the empty cells at the end."""
         return self.text.rstrip(SEPARATOR + " \t").count(SEPARATOR) + 1
 
 
 def is_missing(cell: str) -> bool:
+    """Whether it is empty, or a word for a gap."""
     return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
+    """With either decimal mark."""
     return bool(_ANY_NUMBER.match(cell))
 
 
 def is_value(cell: str) -> bool:
+    """Whether it is a number or a gap."""
     return is_missing(cell) or is_number(cell)
 
 
 def is_marked(cell: str) -> bool:
     """Whether it stands for a number that we do not read: (1.5), 1.5-, <2 or #DIV/0!."""
-    return bool(_MARKED.fullmatch(cell))
+    return bool(_MARKED.fullmatch(cell)) and not is_missing(cell)
 
 
 def has_sign(cell: str) -> bool:
@@ -85,11 +97,18 @@ def is_quantity(cell: str) -> bool:
     return is_marked(cell) or bool(_QUANTITY.fullmatch(cell))
 
 
+def is_address(cell: str) -> bool:
+    """Whether it is an IP address, which a survey records beside its answers."""
+    return bool(_ADDRESS.fullmatch(cell))
+
+
 def is_unit(cell: str) -> bool:
+    """Whether it is a unit or a type, such as `m/s`, `[kg]` or `float64`."""
     return bool(_UNIT.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
+    """Whether it is a date, a time of day, or both."""
     return not is_number(cell) and bool(_DATE.fullmatch(cell))
 
 
@@ -98,7 +117,8 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     plain = decimal == "." or not pc.any(pc.match_substring(cells, ".")).as_py()
     if plain:
         quick = cells if decimal == "." else pc.replace_substring(cells, ",", ".")
-        if (values := _cast(quick)) is None:
+        values = _cast(quick)
+        if values is None:
             values = _cast(_without_gaps(quick))
         if values is not None:
             return values, np.zeros(len(values), np.uint8)
@@ -116,6 +136,9 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
 
 def decimal_mark(cells: pa.Array) -> str | None:
     """The mark that makes numbers of more cells, or None if they do not tell."""
+    is_long = pc.greater(pc.count_substring(cells, "."), 2)
+    if pc.any(is_long).as_py():  # 192.168.100.101 is no evidence of a decimal comma
+        cells = cells.filter(pc.invert(pc.match_substring_regex(cells, f"^{_ADDRESS.pattern}$")))
     point, comma = (int((to_numbers(cells, mark)[1] == TEXT).sum()) for mark in ".,")
     return None if point == comma else "." if point < comma else ","
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,12 @@ COUNTER = re.compile(  # if it only rises
     r"|.*(time|date|clock|elapsed|stamp|index|zeit|datum|temps|tiempo|fecha|tijd|время|дата|时间|日期).*",
     re.IGNORECASE,
 )
+_IDENTIFIER = re.compile(
+    r"(subject|subj|participant|patient|respondent|person|session)([_ .]?(id|no|nr|num(ber)?|code))?"
+    r"|(site|station|user|case|animal|record)[_ .]?(id|no|nr|num(ber)?|code)",
+    re.IGNORECASE,
+)
+_ID = re.compile(r"(.*[_ .])?id|(?-i:.*[a-z]I[Dd])", re.IGNORECASE)
 _PROBE = 200  # rows that rule out nearly every column
 _YEARS = 1700, 2200
 _UNIX_TIMES = [(3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4)]  # in seconds to nanoseconds
@@ -38,34 +45,60 @@ _DATE_FORMATS = {
 }
 
 
+class _Column(NamedTuple):
+    """A column of finite numbers that mostly rise or mostly fall, and where it stands."""
+
+    values: np.ndarray
+    steps: np.ndarray
+    name: str | None
+    is_leading: bool  # only labels and clocks precede it
+    is_last: bool  # or the one before
+    rises_alone: bool  # where most columns only rise, they are totals so far
+
+    @property
+    def is_at_an_end(self) -> bool:
+        return self.is_leading or self.is_last
+
+
 def find_clocks(
     values: np.ndarray, names: Sequence[str] | None, columns: list[int], first: int | None
 ) -> list[int]:
     """Those of the `columns` of `values`. `first` is the leftmost if only labels precede it."""
     with np.errstate(all="ignore"):  # an infinite cell gets its own message later
-        head = values[:_PROBE, columns]
-        steps = np.diff(head, axis=0)
-        up, down = (steps >= 0).sum(0), (steps <= 0).sum(0)
-        ordered = np.maximum(up, down) >= 0.7 * len(steps)
-        # Where most columns only rise, they are totals so far.
-        few = (steps > 0).all(0).sum() <= max(2, len(columns) // 2) or len(steps) < 2
+        steps = np.diff(values[:_PROBE, columns], axis=0)
+        is_ordered = np.maximum((steps >= 0).sum(0), (steps <= 0).sum(0)) >= 0.7 * len(steps)
+        rises_alone = (steps > 0).all(0).sum() <= max(2, len(columns) // 2) or len(steps) < 2
         found: list[int] = []
         parts = []
         for place, j in enumerate(columns):
-            name, column = names[j] if names else None, values[:, j]
-            leading = first is not None and place == len(found) and columns[0] == first
-            if name and not (leading or ordered[place]) and _namesake(name, column):
-                continue
-            if name is not None and (CLOCK.fullmatch(name) or (leading and not name)):
+            name = names[j] if names else None
+            cells = values[:, j]
+            is_leading = place == len(found) and columns[0] == first
+            if _is_called_a_clock(name, cells, is_leading, is_ordered[place]):
                 found.append(j)
-            elif ordered[place] and np.isfinite(column).all():
-                if _is_clock(column, name, few, leading, place >= len(columns) - 2):
-                    found.append(j)
-                if _is_whole(column) and column.min() >= 0 and column.max() <= 2400:
-                    parts.append(j)
-        named = [j for j in parts if names and DATE_PART.fullmatch(names[j]) and len(values) > 2]
-        joint = _date_in_parts(values, parts) or _date_in_parts(values[::-1], parts)
-        return _with_constant_parts(values, {*found, *named, *joint}, parts, bool(joint))
+            elif is_ordered[place] and np.isfinite(cells).all():
+                is_last = place >= len(columns) - 2
+                column = _Column(cells, np.diff(cells), name, is_leading, is_last, rises_alone)
+                found += [j] if _is_clock(column) else []
+                parts += [j] if _may_be_date_part(cells) else []
+        return _with_date_parts(values, names, found, parts)
+
+
+def is_identifier(name: str, column: np.ndarray) -> bool:
+    """Whole numbers under a name such as `subject` or `site_no`, or under `id`.
+
+    `ID` may also be Idaho's counts, so an `id` must differ in every row, or come in runs, or give
+    each of its values equally many rows.
+    """
+    is_called_so = bool(_IDENTIFIER.fullmatch(name))
+    if not (is_called_so or _ID.fullmatch(name)):
+        return False
+    values = column[np.isfinite(column)]
+    if not len(values) or not _is_whole(values):
+        return False
+    _, counts = np.unique(values, return_counts=True)
+    in_runs = np.count_nonzero(np.diff(values)) + 1 == len(counts)
+    return bool(is_called_so or in_runs or counts.min() == counts.max())
 
 
 def is_compact_date(column: np.ndarray, ordered: bool = True) -> bool:
@@ -99,51 +132,130 @@ def _namesake(name: str, column: np.ndarray) -> bool:
     return len(steps) > 9 and np.isclose(steps, steps.min()).mean() < 0.5
 
 
-def _is_clock(column: np.ndarray, name: str | None, few: bool, leading: bool, last: bool) -> bool:
-    steps, rows = np.diff(column), len(column)
-    if name is not None and COUNTER.fullmatch(name) and (steps >= 0).all():
-        strict = (steps > 0).all()
-        if strict or (rows > 9 and (steps > 0).mean() > 0.3 and len(name) > 3):
-            return True
-    if rows > 4 and is_compact_date(column):
-        return True
-    if rows > 9 and _is_cycle(column, steps):
-        return True
-    steps = -steps if rows > 9 and (steps < 0).all() else steps
-    if rows < 3 or not (steps > 0).all():
+def _is_called_a_clock(
+    name: str | None, column: np.ndarray, is_leading: bool, is_ordered: bool
+) -> bool:
+    """`time`, `year` or `index`, or the empty name that pandas gives its index."""
+    if name is None:
         return False
-    usual = np.median(steps)
-    multiples = np.abs(steps / usual - np.round(steps / usual)) <= 1e-3  # some frames may be lost
-    even = bool(multiples.all() and (np.round(steps / usual) == 1).mean() >= 0.75)
-    if column[0] in (0, 1) and column[-1] - column[0] == rows - 1 and even:
-        return few and rows > (2 if leading else 4)
-    if rows <= 9 or not few:
+    if not name:
+        return is_leading
+    return bool(CLOCK.fullmatch(name)) and (is_leading or is_ordered or not _namesake(name, column))
+
+
+def _is_clock(column: _Column) -> bool:
+    if len(column.values) > 4 and is_compact_date(column.values):
+        return True
+    if _is_called_a_counter(column) or _is_cycle(column):
+        return True
+    if len(column.values) > 9 and (column.steps < 0).all():  # the newest row comes first
+        column = column._replace(steps=-column.steps)
+    if _counts_the_rows(column):
+        return True
+    if len(column.values) <= 9 or not column.rises_alone:
         return False
-    unix = any(
-        low <= column[0] <= column[-1] <= min(high, 2 * column[0]) for low, high in _UNIX_TIMES
+    if (column.steps > 0).all():
+        return any(rule(column) for rule in (_ticks_evenly, _is_unix_time, _is_key, _jitters))
+    return any(rule(column) for rule in (_is_unix_time, _ticks_but_steps_back, _ticks_coarsely))
+
+
+def _is_called_a_counter(column: _Column) -> bool:
+    """`frame`, `t` or `elapsed`, if it rises. Under a longer name it may repeat, or step back."""
+    if column.name is None or not COUNTER.fullmatch(column.name):
+        return False
+    if (column.steps > 0).all():
+        return True
+    mostly_rises = (column.steps > 0).mean() > 0.3 and (column.steps < 0).mean() <= 0.05
+    return len(column.values) > 9 and len(column.name) > 3 and bool(mostly_rises)
+
+
+def _is_cycle(column: _Column) -> bool:
+    """It counts evenly and starts again, as the hour of the day does: `22, 23, 0, 1`."""
+    wraps = column.steps < 0
+    if len(column.values) <= 9 or not 0 < wraps.mean() <= 0.25:
+        return False
+    onward = column.steps[~wraps]
+    restarts = (column.values[1:][wraps] == column.values.min()).all()
+    return bool(onward[0] and not np.ptp(onward) and restarts) and _is_whole(column.values)
+
+
+def _counts_the_rows(column: _Column) -> bool:
+    """`0, 1, 2, 3` or `1, 2, 3, 4`, even in a table of a few rows."""
+    rows = len(column.values)
+    first = column.values[0]
+    if first not in (0, 1) or column.values[-1] - first != rows - 1:
+        return False
+    is_long_enough = rows > (2 if column.is_leading else 4)
+    is_rising = bool((column.steps > 0).all())
+    return column.rises_alone and is_long_enough and is_rising and _ticks_evenly(column)
+
+
+def _ticks_evenly(column: _Column) -> bool:
+    """Equal steps, though some frames may be lost: `310, 312, 314, 318, 320`."""
+    ticks = column.steps / np.median(column.steps)
+    are_multiples = np.abs(ticks - np.round(ticks)) <= 1e-3
+    return bool(are_multiples.all() and (np.round(ticks) == 1).mean() >= 0.75)
+
+
+def _is_unix_time(column: _Column) -> bool:
+    """Seconds since 1970, or their thousandths, at one end of the table: `1700000000007`."""
+    first = column.values[0]
+    last = column.values[-1]
+    is_in_range = any(low <= first < last <= min(high, 2 * first) for low, high in _UNIX_TIMES)
+    return column.is_at_an_end and is_in_range and bool((column.steps < 0).mean() <= 0.05)
+
+
+def _is_key(column: _Column) -> bool:
+    """Rising whole numbers, in the first column of a table with no header: `3, 4, 9, 11`."""
+    return column.is_leading and column.name is None and _is_whole(column.values)
+
+
+def _jitters(column: _Column) -> bool:
+    """`0.001, 0.021, 0.040, 0.062`. A clock's jitter does not add up, as a real total's would."""
+    values = column.values
+    drift = values - np.linspace(values[0], values[-1], len(values))
+    jitter = column.steps.std() / np.median(column.steps)
+    is_steady = jitter < 0.02 or (jitter < 0.3 and drift.std() < 0.9 * column.steps.std())
+    return bool(is_steady and (column.is_at_an_end or jitter < 0.005))
+
+
+def _ticks_but_steps_back(column: _Column) -> bool:
+    """Equal steps but for a rare repeat or step back, as when summer time ends: `2, 3, 2, 3, 4`."""
+    usual = np.median(column.steps)
+    is_usual = np.abs(column.steps - usual) <= 1e-3 * usual
+    return bool(column.is_at_an_end and usual > 0 and is_usual.mean() >= 0.85)
+
+
+def _ticks_coarsely(column: _Column) -> bool:
+    """A clock that is slower than the rows, so that each tick repeats: `0, 0, 7, 7, 14, 14`."""
+    moves = np.flatnonzero(column.steps)
+    if not column.is_at_an_end or len(moves) < 5 or (column.steps < 0).any():
+        return False
+    rows_per_tick = np.diff(moves)
+    return bool(np.ptp(rows_per_tick) <= 1) and _ticks_evenly(
+        column._replace(steps=column.steps[moves])
     )
-    if even or (unix and (leading or last)) or (leading and name is None and _is_whole(column)):
-        return True
-    # A clock's jitter does not add up, as the increments of a real total do.
-    drift = column - np.linspace(column[0], column[-1], rows)
-    jitter = steps.std() / usual
-    steady = jitter < 0.02 or (jitter < 0.3 and drift.std() < 0.9 * steps.std())
-    return steady and (leading or last or jitter < 0.005)
 
 
-def _is_cycle(column: np.ndarray, steps: np.ndarray) -> bool:
-    """Whether it counts evenly and starts again, as the hour of the day does."""
-    wraps = steps < 0
-    if not 0 < wraps.mean() <= 0.25 or np.ptp(steps[~wraps]) or not steps[~wraps][0]:
-        return False
-    return _is_whole(column) and bool((column[1:][wraps] == column.min()).all())
+def _may_be_date_part(column: np.ndarray) -> bool:
+    return _is_whole(column) and column.min() >= 0 and column.max() <= 2400
+
+
+def _with_date_parts(
+    values: np.ndarray, names: Sequence[str] | None, found: list[int], parts: list[int]
+) -> list[int]:
+    """Add the columns of a date in parts, known by their names or by how they count."""
+    named = [j for j in parts if names and DATE_PART.fullmatch(names[j]) and len(values) > 2]
+    joint = _date_in_parts(values, parts) or _date_in_parts(values[::-1], parts)
+    return _with_constant_parts(values, {*found, *named, *joint}, parts, in_parts=bool(joint))
 
 
 def _date_in_parts(values: np.ndarray, candidates: list[int]) -> list[int]:
     """Columns that count like an odometer: each starts again when the one before moves on."""
     steps = {j: np.diff(values[:, j]) for j in candidates[:40]}
     for coarsest in sorted(steps, key=lambda j: np.count_nonzero(steps[j])):
-        chain, moved = [coarsest], steps[coarsest] != 0
+        chain = [coarsest]
+        moved = steps[coarsest] != 0
         if (steps[coarsest] < 0).any() or not moved.any():
             continue
         for j in sorted(steps.keys() - {coarsest}, key=lambda j: np.count_nonzero(steps[j])):
@@ -164,6 +276,6 @@ def _with_constant_parts(
     years = {j for j in constant if _YEARS[0] <= values[0, j] <= _YEARS[1]}
     small = {j for j in constant if values[0, j] < 60 and (in_parts or years)}
     pending = (years | small) - found
-    while beside := {j for j in pending if {j - 1, j + 1} & found}:
-        found, pending = found | beside, pending - beside
+    for _ in range(len(pending)):
+        found |= {j for j in pending if {j - 1, j + 1} & found}
     return sorted(found)

@@ -1,20 +1,22 @@
 """Read a graph file: one that `write_graph` wrote, or a user's list of edges."""
 
+import csv
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.edges import EdgeList
 from .._core.files import load_tensors
-from .._graph import EdgeList, Graph
+from .._graph import Graph
 from ._read import read_records, reading
 from ._write import VERSION, as_text
 
-_ON_EDGES = ("weight", "probability", "frequency")
+_BESIDE_WEIGHT = ("probability", "sign", "direction", "frequency")
 _ENDS = (("source", "target"), ("from", "to"), ("src", "dst"))
 
 
@@ -29,90 +31,161 @@ class StoredGraph(NamedTuple):
         return Graph(EdgeList(source, target, self.values["weight"][once], (len(self.names),)))
 
 
+class EdgeRows(NamedTuple):
+    """A file's edges as it lists them."""
+
+    nodes: list[str]  # all that it knows of
+    source: list[str]
+    target: list[str]
+    values: dict[str, list[float]]  # the weight, and what else the file has
+
+
 def read_graph(path: Path, names: Sequence[str] | None = None) -> StoredGraph:
     """On the nodes called `names`, or else on the file's own. Of repeated pairs, the heaviest."""
     with reading(path):
-        own, edges = _READERS.get(path.suffix.lower(), _read_list)(path)
-        names = list(own if names is None else names)
-        number = {as_text(name): i for i, name in enumerate(names)} | {
-            n: i for i, n in enumerate(names)
-        }
-        for name in (*edges["source"], *edges["target"]):
-            if name not in number:
-                raise ValueError(
-                    f"it names the node {name!r}, which the table lacks; remove its edges"
-                )
-    i, j = (torch.tensor([number[n] for n in edges[end]], dtype=torch.long) for end in _ENDS[0])
-    values = {
-        n: torch.tensor(edges[n], dtype=torch.float64).repeat(2) for n in _ON_EDGES if n in edges
-    }
+        rows = _READERS.get(path.suffix.lower(), _read_list)(path)
+        names = list(rows.nodes if names is None else names)
+        i, j = _numbered(rows, names)
+    values = {}
+    for name, column in rows.values.items():
+        forward = torch.tensor(column, dtype=torch.float64)
+        values[name] = torch.cat([forward, 1 - forward if name == "direction" else forward])
     keys = torch.cat([i * len(names) + j, j * len(names) + i])
+    is_edge = (i != j).repeat(2) & (values["weight"] > 0)
     heaviest = values["weight"].argsort(descending=True, stable=True)
-    heaviest = heaviest[((i != j).repeat(2) & (values["weight"] > 0))[heaviest]]
+    heaviest = heaviest[is_edge[heaviest]]
     keys, first = map(torch.from_numpy, np.unique(keys[heaviest].numpy(), return_index=True))
-    index = torch.stack([keys // max(len(names), 1), keys % max(len(names), 1)])
-    return StoredGraph(names, index, {n: each[heaviest[first]] for n, each in values.items()})
+    return StoredGraph(
+        names=names,
+        edge_index=torch.stack([keys // max(len(names), 1), keys % max(len(names), 1)]),
+        values={name: column[heaviest[first]] for name, column in values.items()},
+    )
 
 
-def _read_list(path: Path) -> tuple[list[str], dict[str, list[Any]]]:
+def read_effects(path: Path, names: Sequence[str]) -> Tensor:
+    """A user's list of edges as `[nodes, nodes]`, with its directions and its signs."""
+    with reading(path):
+        rows = _read_list(path, signed=True)
+        i, j = _numbered(rows, names)
+    effects = torch.zeros(len(names), len(names), dtype=torch.float64)
+    effects[i, j] = effects.new_tensor(rows.values["weight"])
+    return effects.fill_diagonal_(0)
+
+
+def read_own_rows(path: Path, names: Sequence[str]) -> EdgeRows:
+    """The edges of a file that `write_graph` wrote for those nodes, quickly and in its order."""
+    suffix = path.suffix.lower()
+    with reading(path):
+        if suffix in _READERS:
+            return _READERS[suffix](path)
+        with path.open(encoding="utf-8", newline="") as file:
+            header, *body = csv.reader(file, delimiter="," if suffix == ".csv" else "\t")
+        columns = {name: [row[place] for row in body] for place, name in enumerate(header)}
+        as_given = {as_text(name): name for name in names}
+        return EdgeRows(
+            nodes=list(names),
+            source=[as_given[name] for name in columns.pop("source")],
+            target=[as_given[name] for name in columns.pop("target")],
+            values={name: list(map(float, column)) for name, column in columns.items()},
+        )
+
+
+def _numbered(rows: EdgeRows, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """The places of the sources and of the targets among the `names`."""
+    number = {as_text(name): place for place, name in enumerate(names)}
+    number |= {name: place for place, name in enumerate(names)}
+    for name in (*rows.source, *rows.target):
+        if name not in number:
+            raise ValueError(f"it names the node {name!r}, which the table lacks; remove its edges")
+    sources = torch.tensor([number[name] for name in rows.source], dtype=torch.long)
+    targets = torch.tensor([number[name] for name in rows.target], dtype=torch.long)
+    return sources, targets
+
+
+def _read_list(path: Path, signed: bool = False) -> EdgeRows:
     """Two columns of names, and perhaps weights. With a header, they may stand anywhere."""
     rows = read_records(path)
     header = [cell.lower() for cell in rows[0]] if rows else []
     ends = next((ends for ends in _ENDS if set(ends) <= set(header)), None)
     places = dict(zip(("source", "target", "weight"), range(len(header)), strict=False))
     if ends:
-        places = {name: header.index(name) for name in _ON_EDGES if name in header}
+        places = {
+            name: header.index(name) for name in ("weight", *_BESIDE_WEIGHT) if name in header
+        }
         places |= {"source": header.index(ends[0]), "target": header.index(ends[1])}
-    body = rows[bool(ends) :]
-    if "target" not in places or any(len(row) <= max(places.values()) for row in body):
+        rows = rows[1:]
+    if "target" not in places or any(len(row) <= max(places.values()) for row in rows):
         raise ValueError(
             "it is no list of edges; give each row a source, a target and perhaps a weight"
         )
-    edges: dict[str, list[Any]] = {"weight": [1.0] * len(body)}
-    for name, place in places.items():
-        edges[name] = [_weight(row[place]) if name in _ON_EDGES else row[place] for row in body]
-    names = list(dict.fromkeys(edges["source"] + edges["target"]))
-    plain = {str(number): number for number in range(2 * len(names))}
-    if names and plain.keys() >= set(names):  # numbered, as the nodes of a bare array are
-        names = list(plain)[: max(map(plain.__getitem__, names)) + 1]
-    return names, edges
+    columns = {name: [row[place] for row in rows] for name, place in places.items()}
+    source = columns.pop("source")
+    target = columns.pop("target")
+    return EdgeRows(_nodes_of(source + target), source, target, _values(columns, len(rows), signed))
 
 
-def _weight(cell: str) -> float:
+def _values(columns: dict[str, list[str]], count: int, signed: bool) -> dict[str, list[float]]:
+    values = {"weight": [1.0] * count}
+    for name, cells in columns.items():
+        try:
+            values[name] = [_number(cell, signed or name == "sign") for cell in cells]
+        except ValueError:
+            if name not in ("sign", "direction"):  # a user's own columns of those names hold words
+                raise
+    return values
+
+
+def _nodes_of(ends: list[str]) -> list[str]:
+    """In their order of appearance, or from 0 if they are numbered, as a bare array's nodes are."""
+    names = list(dict.fromkeys(ends))
+    numbers = {str(number): number for number in range(2 * len(names))}
+    if names and numbers.keys() >= set(names):
+        return list(numbers)[: max(numbers[name] for name in names) + 1]
+    return names
+
+
+def _number(cell: str, signed: bool = False) -> float:
     try:
-        if 0 <= (value := float(cell.replace(",", "."))) < math.inf:
-            return value
+        value = float(cell.replace(",", "."))
     except ValueError:
-        pass
-    raise ValueError(
-        f"{cell!r} is no weight; give numbers of zero or more, under source,target,weight"
-    )
+        value = math.nan
+    if not math.isfinite(value) or (value < 0 and not signed):
+        raise ValueError(
+            f"{cell!r} is no weight; give numbers of zero or more, under source,target,weight"
+        )
+    return value
 
 
-def _read_fields(path: Path) -> tuple[list[str], dict[str, list[Any]]]:
+def _read_fields(path: Path) -> EdgeRows:
     stored = load_tensors(path) if path.suffix.lower() == ".pt" else dict(np.load(path))
     if not isinstance(stored, dict) or "format_version" not in stored:
         raise ValueError("it holds no graph; pass a file that glopss wrote, or a list of edges")
     if int(stored["format_version"]) > VERSION:
         raise ValueError(f"it has format version {stored['format_version']}; upgrade glopss-torch")
-    names, (i, j) = list(map(str, stored["names"])), stored["edge_index"].tolist()
-    edges = {name: stored[name][i, j].tolist() for name in _ON_EDGES[1:] if name in stored}
-    edges |= {"source": [names[node] for node in i], "target": [names[node] for node in j]}
-    return names, edges | {"weight": stored["edge_weight"].tolist()}
+    names = list(map(str, stored["names"]))
+    once = stored["edge_index"][0] < stored["edge_index"][1]
+    i, j = stored["edge_index"][:, once].tolist()
+    values = {"weight": stored["edge_weight"][once].tolist()}
+    values |= {name: stored[name][i, j].tolist() for name in _BESIDE_WEIGHT if name in stored}
+    return EdgeRows(names, [names[node] for node in i], [names[node] for node in j], values)
 
 
-def _read_graphml(path: Path) -> tuple[list[str], dict[str, list[Any]]]:
+def _read_graphml(path: Path) -> EdgeRows:
     import networkx
 
     network = networkx.read_graphml(path)
     network.remove_nodes_from([node for node, hidden in network.nodes(data="hidden") if hidden])
-    names, listed = list(network), list(network.edges(data=True))
-    edges = {"source": [i for i, *_ in listed], "target": [j for _, j, _ in listed]}
-    edges["weight"] = [_weight(str(values.get("weight", 1))) for *_, values in listed]
-    for name in _ON_EDGES[1:]:
-        if listed and all(name in values for *_, values in listed):
-            edges[name] = [values[name] for *_, values in listed]
-    return names, edges
+    edges = list(network.edges(data=True))
+    columns = {"weight": [str(on_edge.get("weight", 1)) for _, _, on_edge in edges]}
+    for name in _BESIDE_WEIGHT:
+        if edges and all(name in on_edge for _, _, on_edge in edges):
+            columns[name] = [str(on_edge[name]) for _, _, on_edge in edges]
+    return EdgeRows(
+        nodes=list(network),
+        source=[source for source, _, _ in edges],
+        target=[target for _, target, _ in edges],
+        values=_values(columns, len(edges), signed=False),
+    )
 
 
 _READERS = {".npz": _read_fields, ".pt": _read_fields, ".graphml": _read_graphml}

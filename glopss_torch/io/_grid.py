@@ -23,6 +23,15 @@ class Grid(NamedTuple):
     words: Callable[[int], pa.Array]  # a whole column that has words, likewise
     row_numbers: Sequence[int]
     notes: list[str]
+    remarks: Sequence[str] = ()  # the lines of titles, comments and legends
+    times: list[str] | None = (
+        None  # the rows' dates, where the file keeps them apart from its cells
+    )
+
+    @property
+    def names(self) -> list[str]:
+        """The header, or else the columns' numbers from 0."""
+        return self.header or [str(column) for column in range(self.values.shape[1])]
 
     def column(self, column: int) -> str:
         """How a message calls it."""
@@ -30,22 +39,24 @@ class Grid(NamedTuple):
         return f"{column + 1} ({name!r})" if name else str(column + 1)
 
     def rows(self, first: int, end: int, notes: list[str]) -> "Grid":
-        return Grid(
-            self.header,
-            self.values[first:end],
-            self.kinds[first:end],
-            lambda row, column: self.cell(first + row, column),
-            lambda column: self.words(column)[first:end],
-            self.row_numbers[first:end],
-            self.notes + notes,
+        """Some of the rows, with further notes."""
+        return self._replace(
+            values=self.values[first:end],
+            kinds=self.kinds[first:end],
+            cell=lambda row, column: self.cell(first + row, column),
+            words=lambda column: self.words(column)[first:end],
+            row_numbers=self.row_numbers[first:end],
+            notes=self.notes + notes,
+            times=self.times and self.times[first:end],
         )
 
 
 def make_grid(rows: list[Row], options: Options, delimiter: str, whole: bool = True) -> Grid:
-    names, lines, numbers, width, notes = find_roles(rows, options, whole)
-    check_values((len(lines), width))
-    values, kinds, decimal = _convert(lines, width, options.decimal, delimiter)
-    notes += ["read decimal commas; see `decimal`"] * (decimal == ",")
+    """From a text's or a sheet's rows. Unless they are the `whole` file, the last are no footer."""
+    roles = find_roles(rows, options, delimiter, whole)
+    lines = roles.lines
+    check_values((len(lines), roles.width))
+    values, kinds, decimal = _convert(lines, roles.width, options.decimal, delimiter)
 
     def cell(row: int, column: int) -> str:
         return lines[row].split(SEPARATOR, column + 1)[column].strip()
@@ -53,7 +64,16 @@ def make_grid(rows: list[Row], options: Options, delimiter: str, whole: bool = T
     def words(column: int) -> pa.Array:
         return pa.array([cell(row, column) for row in range(len(lines))], pa.string())
 
-    return Grid(names or None, values, kinds, cell, words, numbers, notes)
+    return Grid(
+        header=roles.names or None,
+        values=values,
+        kinds=kinds,
+        cell=cell,
+        words=words,
+        row_numbers=roles.numbers,
+        notes=roles.notes + ["read decimal commas; see `decimal`"] * (decimal == ","),
+        remarks=roles.remarks,
+    )
 
 
 def _convert(
@@ -66,7 +86,8 @@ def _convert(
         return *_parse(lines, width, "."), "."
     # A few rows usually settle it. If they do not, the whole table must.
     for part in (lines[:SAMPLE], lines):
-        if decimal := decimal_mark(split_cells(part)):
+        decimal = decimal_mark(split_cells(part))
+        if decimal:
             return *_parse(lines, width, decimal), decimal
     (point, point_kinds), (comma, comma_kinds) = (_parse(lines, width, mark) for mark in ".,")
     differ = np.nan_to_num(point) != np.nan_to_num(comma)
@@ -84,12 +105,15 @@ def _convert(
 
 
 def split_cells(lines: list[str]) -> pa.Array:
+    """All their cells, row after row."""
     return pc.split_pattern(pa.array(lines, pa.string()), SEPARATOR).flatten()
 
 
 def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    values, kinds = np.empty((len(lines), width)), np.zeros((len(lines), width), np.uint8)
-    slow, start = np.zeros(width, bool), 0  # columns with words or gaps would slow down the rest
+    values = np.empty((len(lines), width))
+    kinds = np.zeros((len(lines), width), np.uint8)
+    slow = np.zeros(width, bool)  # columns with words or gaps would slow down the rest
+    start = 0
     while start < len(lines):
         part = slice(start, start + (max(1, _BLOCK // width) if start else 20))
         cells = split_cells(lines[part])
@@ -99,9 +123,8 @@ def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.n
                 chosen = cells if columns.all() else cells.filter(np.tile(columns, count))
                 numbers, found = to_numbers(chosen, decimal)
                 where = slice(None) if columns.all() else columns
-                values[part, where], kinds[part, where] = (
-                    numbers.reshape(count, -1),
-                    found.reshape(count, -1),
-                )
-        slow, start = kinds[part].any(0), part.stop
+                values[part, where] = numbers.reshape(count, -1)
+                kinds[part, where] = found.reshape(count, -1)
+        slow = kinds[part].any(0)
+        start = part.stop
     return values, kinds

@@ -7,10 +7,13 @@ from pathlib import Path
 
 MAX_BYTES = 2 * 10**9  # of text, or of an archive's contents, once decompressed
 MAX_VALUES = 250 * 10**6
-_JUDGED_FROM, _USUAL_RATIO, _MAX_RATIO = 2**27, 100, 5000  # bytes; numbers pack about tenfold
+_JUDGED_FROM = 2**27  # bytes
+_USUAL_RATIO = 100  # numbers pack about tenfold
+_MAX_RATIO = 5000
 
 
 def check_bytes(size: int) -> None:
+    """Refuse more bytes than the limit."""
     if size > MAX_BYTES:
         raise ValueError(f"it holds over {MAX_BYTES:,} bytes; split it, or save it as .npy")
 
@@ -28,12 +31,14 @@ def check_expansion(written: int, consumed: int, packed: int) -> None:
 
 
 def check_values(shape: Sequence[int]) -> None:
-    if math.prod(shape) > MAX_VALUES:
+    """Refuse an array with more values than the limit, before it is made."""
+    if math.prod(max(int(size), 1) for size in shape) > MAX_VALUES:  # an empty axis hides nothing
         sizes = " × ".join(f"{size:,}" for size in shape)
         raise ValueError(f"it holds {sizes} values, and the limit is {MAX_VALUES:,}; split it")
 
 
 def check_archive(path: Path) -> None:
+    """Refuse a file, or a zip archive, that holds more bytes than the limit."""
     check_bytes(path.stat().st_size)
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:

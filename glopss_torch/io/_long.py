@@ -1,4 +1,4 @@
-"""Long tables, with one value to a row: find their keys, and pivot them."""
+"""Long tables, with one value to a row: recognise them, and pivot them."""
 
 import re
 import unicodedata
@@ -7,29 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._cells import TEXT
-from ._clocks import CLOCK, COUNTER, DATE_PART, is_compact_date
-from ._columns import DATES, NODE
+from .._core.checks import listing
+from ._cells import TEXT, is_date
 from ._grid import Grid
 from ._limits import check_values
+from ._long_keys import Key, Keys, guess_keys, is_row_number, key_of
 from ._options import Options
 
 _MAX_COLUMNS = 30  # a wider table is taken to be wide
-_CALENDAR = re.compile(r"jan|gen|ene|[qt]1|mon(day)?$|janv|янв|1月", re.IGNORECASE)
-
-
-class Key(NamedTuple):
-    columns: list[int]
-    codes: np.ndarray  # numbered as they first appear
-    size: int
-
-    def first_rows(self) -> np.ndarray:
-        rows = np.empty(self.size, np.int64)
-        rows[self.codes[::-1]] = np.arange(len(self.codes) - 1, -1, -1)
-        return rows
-
-    def decides(self, values: np.ndarray) -> bool:
-        return np.array_equal(values[self.first_rows()][self.codes], values, equal_nan=True)
+_WHOLE_SECONDS = re.compile(r"(\d:\d\d:\d\d)(?![.\d])")
+_FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d)")
 
 
 class Pivot(NamedTuple):
@@ -38,49 +25,91 @@ class Pivot(NamedTuple):
     value: int
 
 
+class Pivoted(NamedTuple):
+    x: np.ndarray  # [nodes, observations]
+    names: list[str]
+    times: list[str] | None
+    note: str
+
+
 def find_pivot(
     grid: Grid, columns: list[int], text: dict[int, str], options: Options
 ) -> Pivot | None:
-    """None for a wide table."""
-    names = grid.header or [str(j) for j in range(grid.values.shape[1])]
-    chosen = [name for name in options.select or () if name in names]
-    value = options.value or (chosen[0] if len(options.select or ()) == len(chosen) == 1 else None)
-    asked = bool(options.long or options.value)
-    if options.long is False or (not asked and (len(chosen) > 1 or len(columns) > _MAX_COLUMNS)):
+    """The columns of a long table, or None for a wide one."""
+    names = grid.names
+    if _is_wide_by_options(names, len(columns), options):
         return None
-    for name in (*(() if isinstance(options.long, bool | None) else options.long), value):
-        if name is not None and name not in names:
-            raise ValueError(f"no column is called {name!r}; the names are {', '.join(names[:8])}")
+    value = _named_measure(names, options)
     others = [j for j in columns if names[j] != value]
-    if isinstance(options.long, bool | None):
-        keys = _guess_keys(grid, names, others, text, value is not None)
-    else:
-        keys = _key(grid, names.index(options.long[0])), _key(grid, names.index(options.long[1]))
+    keys = _keys(grid, others, text, options, has_value=value is not None)
     if keys is None:
-        if asked:
-            raise ValueError("its times and nodes are unclear; name their columns with `long`")
         return None
     if value is not None:
-        return Pivot(*keys, names.index(value))
-    rest = [j for j in others if j not in (*text, *keys[0].columns, *keys[1].columns)]
-    measures = [j for j in rest if not _is_row_number(grid, j, names[j])]
+        return Pivot(keys.time, keys.node, value=_column_called(value, names))
+    measure = _only_measure(grid, [j for j in others if j not in text], keys)
+    return None if measure is None else Pivot(keys.time, keys.node, value=measure)
+
+
+def _is_wide_by_options(names: list[str], width: int, options: Options) -> bool:
+    """The user says so, or selects several columns, or there are too many for a long table."""
+    if options.long or options.value:
+        return options.long is False
+    selected = [name for name in options.select or () if name in names]
+    return options.long is False or len(selected) > 1 or width > _MAX_COLUMNS
+
+
+def _named_measure(names: list[str], options: Options) -> str | None:
+    """`value`, or else the one column that the user selects."""
+    if options.value:
+        _column_called(options.value, names)
+        return options.value
+    selected = options.select or ()
+    return selected[0] if len(selected) == 1 and selected[0] in names else None
+
+
+def _keys(
+    grid: Grid, columns: list[int], text: dict[int, str], options: Options, has_value: bool
+) -> Keys | None:
+    """The user's, or else our guess."""
+    if not isinstance(options.long, bool | None):
+        time, node = (key_of(grid, _column_called(name, grid.names)) for name in options.long)
+        return Keys(time=time, node=node)
+    keys = guess_keys(grid, grid.names, columns, text, has_value)
+    if keys is None and (options.long or options.value):
+        raise ValueError("its times and nodes are unclear; name their columns with `long`")
+    return keys
+
+
+def _only_measure(grid: Grid, numeric: list[int], keys: Keys) -> int | None:
+    """The column that varies with both keys. In `date,station,level,height`, a height is a fact."""
+    names = grid.names
+    others = [j for j in numeric if j not in (*keys.time.columns, *keys.node.columns)]
+    measures = [j for j in others if not is_row_number(grid, j, names[j])]
     varying = [j for j in measures if not any(key.decides(grid.values[:, j]) for key in keys)]
-    if len(measures := varying or measures) > 1:
-        listed = ", ".join(repr(names[j]) for j in measures)
+    measures = varying or measures
+    if len(measures) > 1:
         raise ValueError(
-            f"it looks like a long table with the measures {listed}; "
+            f"it looks like a long table with the measures "
+            f"{', '.join(repr(names[j]) for j in measures)}; "
             "pick one with `value`, or set `no_long` if those are the nodes"
         )
-    return Pivot(*keys, measures[0]) if measures else None
+    return measures[0] if measures else None
 
 
-def pivoted(
-    grid: Grid, pivot: Pivot, values: np.ndarray, repeats: str
-) -> tuple[np.ndarray, list[str], str]:
-    """`[nodes, observations]`, the names, and a note."""
+def _column_called(name: str, names: list[str]) -> int:
+    if name not in names:
+        raise ValueError(f"no column is called {name!r}; the names are {listing(names)}")
+    return names.index(name)
+
+
+def pivoted(grid: Grid, pivot: Pivot, values: np.ndarray, repeats: str) -> Pivoted:
+    """The table with a row for each node, from the measure's `values`."""
     time, node, _ = pivot
     check_values((node.size, time.size))
-    places, seen = node.codes * time.size + _in_order(grid, time)[time.codes], ~np.isnan(values)
+    labels = _time_labels(grid, time)
+    order = _time_order(grid, time, labels)
+    places = node.codes * time.size + order.argsort()[time.codes]
+    seen = ~np.isnan(values)
     counts = np.bincount(places[seen], minlength=node.size * time.size)
     if repeats == "raise" and counts.max() > 1:
         first, second = (grid.row_numbers[i] for i in np.flatnonzero(places == counts.argmax())[:2])
@@ -90,21 +119,26 @@ def pivoted(
         )
     with np.errstate(invalid="ignore"):
         x = np.bincount(places[seen], values[seen], len(counts)) / counts
-    (column,), rows = node.columns, node.first_rows()
-    if (grid.kinds[:, column] == TEXT).any():
-        names = grid.words(column).take(rows).to_pylist()
-    else:
-        names = [grid.cell(row, column).removesuffix(".0") for row in rows.tolist()]
     x = x.reshape(node.size, time.size)
+    names = _node_names(grid, node)
     _check_spelling(names, x)
     if "" in names and np.isnan(x[names.index("")]).all():  # rows with no node and no value
-        x, names = np.delete(x, names.index(""), 0), [name for name in names if name]
+        x = np.delete(x, names.index(""), 0)
+        names.remove("")
     note = (
         f"pivoted a long table: times in column {', '.join(map(grid.column, time.columns))}, "
-        f"nodes in {grid.column(column)}, values in {grid.column(pivot.value)}; "
+        f"nodes in {grid.column(node.columns[0])}, values in {grid.column(pivot.value)}; "
         "see `long` and `no_long`"
     )
-    return x, names, note
+    times = [labels[place] for place in order.tolist()] if labels and is_date(labels[0]) else None
+    return Pivoted(x=x, names=names, times=times, note=note)
+
+
+def _node_names(grid: Grid, node: Key) -> list[str]:
+    (column,) = node.columns
+    if (grid.kinds[:, column] == TEXT).any():
+        return grid.words(column).take(node.first_rows()).to_pylist()
+    return [grid.cell(row, column).removesuffix(".0") for row in node.first_rows().tolist()]
 
 
 def _check_spelling(names: list[str], x: np.ndarray) -> None:
@@ -116,104 +150,44 @@ def _check_spelling(names: list[str], x: np.ndarray) -> None:
             raise ValueError(f"{names[other]!r} and {name!r} seem to be one node; spell them alike")
 
 
-def _key(grid: Grid, column: int) -> Key:
-    if (grid.kinds[:, column] == TEXT).any():
-        coded = grid.words(column).dictionary_encode()
-        return Key([column], coded.indices.to_numpy().astype(np.int64), len(coded.dictionary))
-    return _numbered([column], grid.values[:, column])
-
-
-def _numbered(columns: list[int], values: np.ndarray) -> Key:
-    import pandas as pd
-
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return Key(columns, codes, len(distinct))
-
-
-def _joined(keys: list[Key]) -> Key:
-    whole = keys[0]
-    for key in keys[1:]:
-        whole = _numbered(whole.columns + key.columns, whole.codes * key.size + key.codes)
-    return whole
-
-
-def _is_row_number(grid: Grid, column: int, name: str) -> bool:
-    steps = np.diff(grid.values[:, column])
-    return bool((steps == 1).all() or (COUNTER.fullmatch(name) and (steps > 0).all()))
-
-
-def _guess_keys(
-    grid: Grid, names: list[str], columns: list[int], text: dict[int, str], has_value: bool
-) -> tuple[Key, Key] | None:
-    """A time that repeats for each node, and a node that repeats for each time."""
-    rows = len(grid.values)
-    numeric = [j for j in columns if j not in text and not _is_row_number(grid, j, names[j])]
-    called = [j for j in numeric if NODE.fullmatch(names[j]) and names[j]]
-    few_numbers = len(numeric) + has_value <= 3
-    if rows < 4 or not (called or few_numbers or set(text.values()) - {DATES}):
+def _time_labels(grid: Grid, time: Key) -> list[str] | None:
+    """Each distinct time as text, if all its columns are text."""
+    rows = time.first_rows()
+    if not all((grid.kinds[rows, j] == TEXT).all() for j in time.columns):
         return None
-    keys = {j: _key(grid, j) for j in (*text, *numeric) if not np.isinf(grid.values[0, j])}
-    keys = {j: key for j, key in keys.items() if 1 < key.size <= rows / 1.5}
-    times = [j for j in keys if j not in called and _is_time(grid, j, names[j], text.get(j))]
-    nodes = [j for j in keys if j not in times and (j in text or j in called or few_numbers)]
-    nodes.sort(key=lambda j: (not NODE.fullmatch(names[j]), j not in text, keys[j].size))
-    repeated = None
-    for node in nodes:
-        for parts in [times] if times else [[j] for j in keys if j != node]:
-            time = _joined([keys[j] for j in parts])
-            filled = _joined([time, keys[node]]).size
-            is_named, only_measure = (
-                node in text or node in called,
-                has_value or len({*numeric} - {node, *parts}) == 1,
-            )
-            shared = filled >= 1.5 * time.size and filled >= 1.5 * keys[node].size
-            dense = (bool(times) and is_named) or filled >= 0.6 * time.size * keys[node].size
-            if not (shared and dense and (is_named or only_measure)):
-                continue
-            if filled >= 0.95 * rows and (
-                times or only_measure or node in called or parts[0] not in text
-            ):
-                return time, keys[node]
-            if times and is_named and only_measure:
-                repeated = repeated or (time, keys[node])
-    return repeated
+    parts = [grid.words(j).take(rows).to_pylist() for j in time.columns]
+    return list(map(" ".join, zip(*parts, strict=True)))
 
 
-def _is_time(grid: Grid, column: int, name: str, role: str | None) -> bool:
-    if role == DATES or CLOCK.fullmatch(name) or DATE_PART.fullmatch(name):
-        return True
-    if role is not None:  # the names of months or of weekdays, or dates in other words
-        cells = grid.words(column)[:2000].unique().to_pylist()
-        dated = all(
-            re.search(r"(?<!\d)(1[89]|20)\d\d(?!\d)", cell) and " " in cell for cell in cells
-        )
-        return dated or (
-            len(cells) in (4, 5, 7, 12)
-            and any(map(_CALENDAR.match, cells))
-            and not NODE.fullmatch(name)
-        )
-    values = grid.values[:, column]
-    return bool(name and COUNTER.fullmatch(name) and name[-2:].lower() != "id") or is_compact_date(
-        values, False
-    )
+def _time_order(grid: Grid, time: Key, labels: list[str] | None) -> np.ndarray:
+    """The distinct times from first to last. They stay as they come unless their order is plain."""
+    column = time.columns[0]
+    if len(time.columns) == 1 and not (grid.kinds[:, column] == TEXT).any():
+        return grid.values[time.first_rows(), column].argsort(kind="stable")
+    orders = _date_orders(labels) if labels else []
+    is_plain = orders and all(np.array_equal(order, orders[0]) for order in orders)
+    return orders[0] if is_plain else np.arange(time.size)
 
 
-def _in_order(grid: Grid, time: Key) -> np.ndarray:
-    """Each time's place. Times stay as they come unless their order is plain."""
+def _date_orders(texts: list[str]) -> list[np.ndarray]:
+    """One for each way of reading them as dates: with the month first, and with the day first."""
     import pandas as pd
 
-    rows, column = time.first_rows(), time.columns[0]
+    texts = _with_equal_precision(texts)
+    readings: list[dict] = [{"dayfirst": False}, {"dayfirst": True}]
+    if re.match(r"\d{4}-", texts[0]):
+        readings = [{"format": "ISO8601"}, {}]
     orders = []
-    if len(time.columns) == 1 and not (grid.kinds[:, column] == TEXT).any():
-        orders.append(grid.values[rows, column].argsort(kind="stable"))
-    elif all((grid.kinds[rows, j] == TEXT).all() for j in time.columns):
-        parts = [grid.words(j).take(rows).to_pylist() for j in time.columns]
-        texts = list(map(" ".join, zip(*parts, strict=True)))
-        iso = re.match(r"\d{4}-", texts[0])
-        for day_first in [False] if iso else [False, True]:
-            with warnings.catch_warnings(action="ignore"):
-                dates = pd.to_datetime(texts, dayfirst=day_first, errors="coerce", utc=True)
-            if not dates.hasnans:
-                orders.append(np.asarray(dates.argsort()))
-    clear = orders and all(np.array_equal(order, orders[0]) for order in orders)
-    return orders[0].argsort() if clear else np.arange(time.size)
+    for reading in readings:
+        with warnings.catch_warnings(action="ignore"):
+            dates = pd.to_datetime(texts, errors="coerce", utc=True, **reading)
+        if not dates.hasnans:
+            orders.append(np.asarray(dates.argsort()))
+    return orders
+
+
+def _with_equal_precision(texts: list[str]) -> list[str]:
+    """Python writes `00:00:01` beside `00:00:01.500000`, and pandas wants one form."""
+    if not any(map(_FRACTION.search, texts[:1000])):
+        return texts
+    return [_WHOLE_SECONDS.sub(r"\1.0", _FRACTION.sub(r"\1.\2", text)) for text in texts]

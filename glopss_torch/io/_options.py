@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.checks import check_choice, check_count
+from ._encodings import check_encoding
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Options:
     long: bool | Sequence[str] | None = None
     value: str | None = None
     repeats: str = "raise"
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("nodes_in", self.nodes_in, ("columns", "rows"))
@@ -35,6 +37,8 @@ class Options:
             raise ValueError(
                 f"delimiter={self.delimiter!r} is not one character; pass one, such as ';'"
             )
+        if self.encoding is not None:
+            check_encoding(self.encoding)
         if self.channel is not None:
             check_count("channel", self.channel, 0)
         if self.header_row is not None:
@@ -61,6 +65,7 @@ def as_names(names: Any) -> Any:
 
 
 def pick(names: Collection[str], key: str | None, what: str) -> str:
+    """The `key`, or the only one of the `names`. `what` says what they name, in the plural."""
     if key is None and len(names) == 1:
         return next(iter(names))
     if key is None or key not in names:

@@ -1,7 +1,9 @@
 """The one reader behind `glopss learn`, `glopss batch` and `read_table`."""
 
 import io
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,21 +15,23 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from ._arrays import ARRAY_READERS, array_grid, tensor_array
+from .._core.extras import MissingExtraError
+from ._arrays import array_grid, tensor_array
 from ._bulk import text_grid
-from ._bytes import PACKED_SUFFIXES, find_encoding, is_packed, seekable, unpacked
+from ._bytes import PACKED_SUFFIXES, is_packed, seekable, unpacked
 from ._cells import SEPARATOR
+from ._encodings import chosen_encoding, find_encoding
+from ._formats import READ_SUFFIXES, XLSX_SUFFIXES, Format, format_by_name, format_by_signature
 from ._grid import Grid, make_grid
+from ._matrix_market import is_10x, read_10x
 from ._options import Options, as_names
-from ._sheets import frame_grid, read_parquet, read_xlsx
+from ._sheets import frame_grid, read_xlsx
 from ._table import Table, make_table
 from ._text import from_arff, is_arff, split_rows
 
 _HEAD = 2**20  # bytes that tell the kind of file, past any comments
-_PARQUET, _XLSX = (".parquet", ".pq"), (".xlsx", ".xlsm")
-_REFUSED = (".pkl", ".pickle", ".xls", ".ods", ".json", ".tar")
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".1d", ".arff", ".gct")
-TABLE_SUFFIXES = (*_TEXT, *PACKED_SUFFIXES, *_PARQUET, *_XLSX, *ARRAY_READERS)
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".1d", ".arff", ".gct", ".rdb")
+TABLE_SUFFIXES = (*_TEXT, *PACKED_SUFFIXES, *READ_SUFFIXES)
 
 
 def read_table(
@@ -47,13 +51,15 @@ def read_table(
     value: str | None = None,
     repeats: str = "raise",
     channel: int | None = None,
+    encoding: str | None = None,
 ) -> Table:
     """Read signals as people save them. `Table.notes` says what was skipped or guessed.
 
     Args:
         source: A path, `"-"` for standard input, an open text or CSV file, a pandas DataFrame,
-            or an array. A path's extension gives the format: .xlsx, .parquet, .npy, .npz, .pt,
-            .mat, .h5, or else text. It may be packed as .gz, .bz2, .xz or .zip.
+            or an array. A path's extension gives the format: .xlsx, .parquet, .arrow, .feather,
+            .json, .jsonl, .dta, .sav, .rds, .rda, .mtx, .npy, .npz, .pt, .mat, .h5, or else text.
+            It may be packed as .gz, .bz2, .xz or .zip. A 10x folder gives its matrix its names.
         nodes_in: `"columns"` or `"rows"`.
         key: The array, sheet or archive member, where the file holds several.
         select: Only these nodes, in this order. Nothing is then skipped for looking like a time.
@@ -69,6 +75,7 @@ def read_table(
         value: The column of a long table to use, where it has several measures.
         repeats: `"raise"`, or the `"mean"` of a long table's values for one time and node.
         channel: Which to use of an array of `[observations, nodes, channels]`, counted from 0.
+        encoding: Of a text, such as `"cp1251"`. None finds Unicode, and guesses any other.
 
     Raises:
         ValueError: The table is wrong or ambiguous. The message says where, and what to do.
@@ -79,27 +86,38 @@ def read_table(
         (['Brest', 'Nantes'], [[9.5, 8.0], [11.0, 10.5]])
     """
     options = Options(
-        *(nodes_in, key, channel, as_names(select), as_names(drop), header, header_row, rows),
-        *(delimiter, decimal, as_names(missing), long, value, repeats),
+        nodes_in=nodes_in,
+        key=key,
+        channel=channel,
+        select=as_names(select),
+        drop=as_names(drop),
+        header=header,
+        header_row=header_row,
+        rows=rows,
+        delimiter=delimiter,
+        decimal=decimal,
+        missing=as_names(missing),
+        long=long,
+        value=value,
+        repeats=repeats,
+        encoding=encoding,
     )
-    is_path = isinstance(source, str | PathLike)
-    with reading(
-        "standard input" if is_path and source == "-" else source if is_path else "the table"
-    ):
+    name = source if isinstance(source, str | PathLike) else "the table"
+    with reading("standard input" if name == "-" else name):
         return _table(source, options)
 
 
 def read_records(path: Path) -> list[list[str]]:
     """The cells of a small table of words."""
-    if path.suffix.lower() in _XLSX:
+    if path.suffix.lower() in XLSX_SUFFIXES:
         return [row.cells() for row in read_xlsx(path, None)]
     with path.open("rb") as file:
         data = seekable(file).read()
-    rows = split_rows(data, find_encoding(data), None)[0]
-    width = rows[-1].text.count(SEPARATOR) if rows else 0
+    rows, _ = split_rows(data, find_encoding(data), None)
+    has_columns = bool(rows) and rows[-1].span > 1
     # Comments, and a title above the table, are left out.
     rows = [row for row in rows if not row.text.startswith(("# ", "#" + SEPARATOR))]
-    return [row.cells() for row in dropwhile(lambda row: row.filled == 1 and width, rows)]
+    return [row.cells() for row in dropwhile(lambda row: row.filled == 1 and has_columns, rows)]
 
 
 @contextmanager
@@ -111,7 +129,7 @@ def reading(name: object) -> Iterator[None]:
         raise
     except Exception as error:  # a damaged file can make a library raise nearly anything
         cause = " ".join(str(error).split("\n")).removeprefix(f"{name} ")
-        if type(error) is not ValueError:
+        if type(error) not in (ValueError, MissingExtraError):
             cause = f"it is damaged, or not what its extension says ({cause}); save it again"
         raise ValueError(f"{name}: {cause}") from error
 
@@ -121,22 +139,28 @@ def _table(source: Any, options: Options, depth: int = 0) -> Table:
     if isinstance(source, str | PathLike) and source != "-":
         path = Path(source)
         path.stat()  # a missing file fails alike in every format
-        if (suffix := path.suffix.lower()) in _REFUSED:
-            raise ValueError(f"{suffix} files are not read; save it as CSV, .xlsx or Parquet")
-        if suffix in _XLSX:
-            return make_table(make_grid(read_xlsx(path, options.key), options, "\t"), options)
-        if suffix in (*ARRAY_READERS, *_PARQUET):
-            reader = ARRAY_READERS.get(suffix, lambda path, _: read_parquet(path))
-            return _table(reader(path, options.key), options)
+        if is_10x(path):
+            return _table(read_10x(path, options.by_rows), options)
+        format = format_by_name(path)
+        if format is not None:
+            return _in_format(format, path, options)
         with path.open("rb") as file:
             return _from_bytes(file, path.name, options, depth)
     if isinstance(source, np.ndarray | torch.Tensor) or hasattr(source, "iloc"):
         return make_table(_ready_grid(source, options), options)
     if isinstance(source, io.TextIOBase):
         source = io.BytesIO(source.read().encode())
+        options = replace(options, encoding=None)
     if isinstance(source, str) or hasattr(source, "read"):
         return _from_bytes(sys.stdin.buffer if isinstance(source, str) else source, "", options, 0)
     raise ValueError(f"it is a {type(source).__name__}; pass a path, a DataFrame or an array")
+
+
+def _in_format(format: Format, path: Path, options: Options) -> Table:
+    contents = format.read(path, options.key)
+    if isinstance(contents, list):  # the rows of a sheet
+        return make_table(make_grid(contents, options, "\t"), options)
+    return _table(contents, options)
 
 
 def _ready_grid(source: Any, options: Options) -> Grid:
@@ -152,8 +176,15 @@ def _ready_grid(source: Any, options: Options) -> Grid:
 
 
 def _from_bytes(stream: IO[bytes], name: str, options: Options, depth: int) -> Table:
-    head = (file := seekable(stream)).read(_HEAD)
+    file = seekable(stream)
+    head = file.read(_HEAD)
     file.seek(0)
+    format = format_by_signature(head)
+    if format is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            with Path(folder, "table").open("wb") as copy:
+                shutil.copyfileobj(file if format.is_read else io.BytesIO(), copy)
+            return _in_format(format, Path(folder, "table"), options)
     if is_packed(head):
         if depth > 1:
             raise ValueError("it is an archive within archives; unpack it")
@@ -163,12 +194,19 @@ def _from_bytes(stream: IO[bytes], name: str, options: Options, depth: int) -> T
         raise ValueError("`channel` is for arrays of three dimensions; leave it out")
     if not is_arff(head):
         return make_table(text_grid(file, options), options)
-    text, nominal = from_arff(file.read())
-    grid = text_grid(io.BytesIO(text), replace(options, header=True, delimiter=","))
+    return _from_arff(file.read(), options)
+
+
+def _from_arff(data: bytes, options: Options) -> Table:
+    encoding, guessed = chosen_encoding(data, options.encoding)
+    text, nominal = from_arff(data, encoding)
+    grid = text_grid(io.BytesIO(text), replace(options, header=True, delimiter=",", encoding=None))
     numeric = {
         n for n, kinds in zip(grid.header or (), grid.kinds.T, strict=False) if not kinds.any()
     }
     classes = [name for name in nominal if name in numeric and options.select is None]
     notes = [f"skipped {name!r}, which holds classes; see `select`" for name in classes]
     drop = [*options.drop, *classes]
-    return make_table(grid._replace(notes=grid.notes + notes), replace(options, drop=drop))
+    return make_table(
+        grid._replace(notes=grid.notes + guessed + notes), replace(options, drop=drop)
+    )

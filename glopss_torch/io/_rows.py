@@ -6,11 +6,12 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from ._cells import SEPARATOR, Row, is_date, is_marked, is_missing, is_number, is_unit, is_value
+from ._margins import padded_short_rows, without_footer, without_preamble
 from ._names import is_header, may_be_data
 from ._options import Options
 
 SAMPLE = 200  # rows that decide the width and the header
-COMMENT = re.compile(rf"[ {SEPARATOR}]*(#(?!N/?A\b)|%|//|![A-Za-z ])")
+COMMENT = re.compile(rf"[ {SEPARATOR}]*(#(?!N/?A\b|NULL!)|%|//|![A-Za-z ])")
 _MAX_HEADER_ROWS = 12
 
 
@@ -20,9 +21,16 @@ class Roles(NamedTuple):
     numbers: list[int]  # their places in the file
     width: int
     notes: list[str]
+    remarks: list[str]  # the other lines, such as titles and comments
 
 
-def find_roles(rows: list[Row], options: Options, whole: bool = True) -> Roles:
+class _Header(NamedTuple):
+    names: list[str]
+    end: int  # the number of the last row above the observations
+    notes: list[str]
+
+
+def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -> Roles:
     """Unless the rows are the `whole` file, the last of them are no footer."""
     first_wanted, last_wanted = options.rows or (0, rows[-1].number if rows else 0)
     rows = [row for row in rows if row.number <= last_wanted]
@@ -31,71 +39,124 @@ def find_roles(rows: list[Row], options: Options, whole: bool = True) -> Roles:
     if not body:
         raise ValueError("it is empty; pass a table with a column for each node")
     sample = _sample(body)
-    late = sample[len(sample) // 2 :]
-    spans = Counter(row.text.count(SEPARATOR) + 1 for row in late)
-    span = max(spans, key=lambda width: (spans[width], width))
-    width = min(span, max(row.filled for row in late))
-
-    names, head, notes = _header(rows, sample, width, options)
-    width = max(width, len(SEPARATOR.join(names).rstrip(SEPARATOR).split(SEPARATOR)))
-    data = [row for row in body if row.number > head and row.number >= first_wanted]
-    while whole and width > 1 and len(data) > 2 and _is_footnote(data[-1]):
-        data.pop()
+    width = _usual_width(sample)
+    header = _header(rows, sample, width, options)
+    width = max(width, len(SEPARATOR.join(header.names).rstrip(SEPARATOR).split(SEPARATOR)))
+    data = [row for row in body if row.number > header.end and row.number >= first_wanted]
+    data = without_footer(data, width) if whole else data
     if not data:
         raise ValueError("it has a header and no data; add a row for each observation")
-    if 0 < len(names) < width:
-        raise _ragged(Row(head, ""), len(names), width)
+    if 0 < len(header.names) < width:
+        raise _ragged(header.end, len(header.names), width)
+    _check_comments(comments, width, below=max(header.end + (not header.names), first_wanted))
+
+    notes = header.notes
+    skipped = len(rows) - len(data) - bool(header.names)
+    if skipped:
+        notes = [
+            f"skipped {skipped} row(s) of title or comments; see `header_row` and `rows`",
+            *notes,
+        ]
+    if header.names:
+        data, width, of_short_rows = _with_short_rows(data, header.names, width, delimiter)
+        notes += of_short_rows
+    around = [row for row in rows if not data[0].number <= row.number <= data[-1].number]
+    return Roles(
+        names=header.names[:width],
+        lines=[_fitted(row, width) for row in data],
+        numbers=[row.number for row in data],
+        width=width,
+        notes=notes,
+        remarks=[row.text.replace(SEPARATOR, " ")[:500] for row in around[: 5 * SAMPLE]],
+    )
+
+
+def _usual_width(sample: list[Row]) -> int:
+    """That of most later rows, without the cells that all of them leave empty at the end."""
+    late = sample[len(sample) // 2 :]
+    with_numbers = [row for row in sample if any(map(is_number, row.cells()[:50]))]
+    if with_numbers and not any(map(is_number, late[-1].cells()[:50])):  # a legend may be long
+        late = with_numbers[len(with_numbers) // 2 :]
+    spans = Counter(row.span for row in late)
+    span = max(spans, key=lambda width: (spans[width], width))
+    return min(span, max(row.filled for row in late))
+
+
+def _check_comments(comments: set[Row], width: int, below: int) -> None:
+    """An observation that is commented out may be meant either way: `#3,28.7,39.9`."""
     for row in sorted(comments):
         is_data = row.filled >= max(width, 2) and all(map(is_value, row.cells()[1:]))
-        if is_data and row.number > max(head + (not names), first_wanted):
+        if is_data and row.number > below:
             raise ValueError(f"row {row.number} is both a comment and data; remove it or its mark")
-    if skipped := len(rows) - len(data) - bool(names):
-        notes.insert(
-            0, f"skipped {skipped} row(s) of title or comments; see `header_row` and `rows`"
-        )
-    lines = [_fitted(row, width) for row in data]
-    return Roles(names[:width], lines, [row.number for row in data], width, notes)
 
 
-def _header(
-    rows: list[Row], sample: list[Row], width: int, options: Options
-) -> tuple[list[str], int, list[str]]:
-    """The names, the number of the last row above the observations, and what was guessed."""
+def _with_short_rows(
+    data: list[Row], names: list[str], width: int, delimiter: str
+) -> tuple[list[Row], int, list[str]]:
+    """The rows filled up, the width without the columns that no row reaches, and notes."""
+    data, notes = padded_short_rows(data, width, delimiter)
+    used = min(width, max(row.filled for row in data)) if notes else width
+    notes += [f"skipped column {name!r}, which has no value" for name in names[used:width]]
+    return data, used, notes
+
+
+def _header(rows: list[Row], sample: list[Row], width: int, options: Options) -> _Header:
     if options.header_row is not None:
-        if not (chosen := [row for row in rows if row.number == options.header_row]):
-            raise ValueError(f"row {options.header_row} is empty; set another `header_row`")
-        below = [row for row in sample if row.number > options.header_row]
-        more = list(takewhile(lambda row: _is_words(row, width), below))
-        return _uncommented(chosen[0], width), (more or chosen)[-1].number, []
-
+        return _given_header(rows, sample, width, options.header_row)
+    sample = without_preamble(sample, width)
     first = _first_row(sample, width)
     below = [row for row in sample if row.number > first.number]
-    names, cells = first.cells(), [row.cells() for row in below]
-    if corner := first.filled == width - 1 and _labels_rows(names, cells):  # R leaves it out
+    names = first.cells()
+    cells = [row.cells() for row in below]
+    lacks_corner = first.filled == width - 1 and _labels_rows(names, cells)  # as R writes it
+    if lacks_corner:
         names = ["", *names]
-    header = options.header
-    if header is None:
-        header = is_header(names, cells, f"row {first.number}", "`header` or `no_header`")
+    has_header = options.header
+    if has_header is None:
+        remedy = "`header` or `no_header`, or set `header_row`"
+        has_header = is_header(names, cells, f"row {first.number}", remedy)
     above = [row for row in rows[: 2 * SAMPLE] if row.number < first.number][::-1]
-    if not header:
-        return _commented_header(above, first, width), first.number - 1, []
-
-    higher = takewhile(
-        lambda row: row in sample and row.filled >= width - 1 and _is_words(row, width), above
-    )
-    lower = list(takewhile(lambda row: _is_words(row, width), below))
-    lower = lower if len(lower) < min(len(below), _MAX_HEADER_ROWS) else []
-    block = [*list(higher)[:_MAX_HEADER_ROWS][::-1], first, *lower]
-    if len(block) == 1 or corner or len(names) < width:
-        return names, first.number, []
+    if not has_header:
+        return _Header(_commented_header(above, first, width), end=first.number - 1, notes=[])
+    block = _header_block(first, list(takewhile(sample.__contains__, above)), below, width)
+    if len(block) == 1 or lacks_corner or len(names) < width:
+        return _Header(names, end=first.number, notes=[])
     names, used = _best_names([row.cells() for row in block], width)
     which = " and ".join(str(block[place].number) for place in used)
-    return names, block[-1].number, [f"took the names from row {which}; see `header_row`"]
+    note = f"took the names from row {which}; see `header_row`"
+    return _Header(names, end=block[-1].number, notes=[note])
+
+
+def _given_header(rows: list[Row], sample: list[Row], width: int, number: int) -> _Header:
+    """The user's row. Further rows of words below it, such as units, are passed over."""
+    chosen = [row for row in rows if row.number == number]
+    if not chosen:
+        raise ValueError(f"row {number} is empty; set another `header_row`")
+    below = [row for row in sample if row.number > number]
+    further = list(takewhile(lambda row: _is_words(row, width), below))
+    further = further if len(further) < len(below) else []
+    return _Header(_uncommented(chosen[0], width), end=(further or chosen)[-1].number, notes=[])
+
+
+def _header_block(first: Row, above: list[Row], below: list[Row], width: int) -> list[Row]:
+    """The rows of words next to `first`, from the top down. `above` runs upward."""
+    higher = list(takewhile(lambda row: row.filled >= width - 1 and _is_words(row, width), above))
+    lower = list(takewhile(lambda row: _is_words(row, width), below))
+    if len(lower) >= min(len(below), _MAX_HEADER_ROWS):  # the table itself is words
+        lower = []
+    return [*higher[:_MAX_HEADER_ROWS][::-1], first, *lower]
 
 
 def _best_names(block: list[list[str]], width: int) -> tuple[list[str], list[int]]:
-    """Of several rows of words, the lowest that tells the columns apart and holds no units."""
+    """The names in several rows of words, and which rows they came from.
+
+    Rows of units and of descriptions are set aside. Of the others, the lowest that has a distinct
+    name for each column gives the names. If none has, they are joined, as in `Open a` and `Close a`.
+    """
+    if _is_survey_export(block):
+        return block[0], [0]
     named = [place for place, cells in enumerate(block) if not _are_units(cells[:width])]
+    named = [place for place in named if not _are_descriptions(block[place])] or named
     named = [place for place in named or [0] if any(block[place][1:])] or [0]
     for place in reversed(named):
         cells = block[place][:width]
@@ -103,13 +164,29 @@ def _best_names(block: list[list[str]], width: int) -> tuple[list[str], list[int
             return block[place], [place]
     if len(named) == 1:
         return block[named[0]], named
+    return _joined_names([block[place] for place in named], width), named
+
+
+def _joined_names(block: list[list[str]], width: int) -> list[str]:
+    """An empty cell in an upper row repeats the one to its left, as a merged cell does."""
     joined = [""] * width
-    for place in named:
-        cell = ""
-        for column, own in enumerate(block[place][:width]):
-            cell = own or (cell if column > 1 and place != named[-1] else "")  # a merged cell
-            joined[column] = f"{joined[column]} {cell}".strip()
-    return joined, named
+    for depth, cells in enumerate(block, 1):
+        word = ""
+        for column, cell in enumerate(cells[:width]):
+            is_merged = not cell and column > 1 and depth < len(block)
+            word = word if is_merged else cell
+            joined[column] = f"{joined[column]} {word}".strip()
+    return joined
+
+
+def _is_survey_export(block: list[list[str]]) -> bool:
+    """Names, then questions, then a row such as `{"ImportId":"QID1"}`."""
+    return 2 * sum(cell.startswith("{") for cell in block[-1]) > len(block[-1])
+
+
+def _are_descriptions(cells: list[str]) -> bool:
+    """Sentences, such as `How much do you like the oak?`."""
+    return 2 * sum(cell.count(" ") >= 4 or cell.endswith("?") for cell in cells) > len(cells)
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -123,16 +200,6 @@ def _is_words(row: Row, width: int) -> bool:
     if len(cells) < width or width < 2 or all(map(is_missing, cells[1:])):
         return False
     return not any(is_number(cell) or is_date(cell) or is_marked(cell) for cell in cells)
-
-
-def _is_footnote(row: Row) -> bool:
-    label = row.cells()[0]
-    return (
-        row.filled == 1
-        and not re.match(r"[\d\W]", label)
-        and bool(re.search(r"\w{3}[ :]", label))
-        and not is_date(label)
-    )
 
 
 def _commented_header(above: list[Row], first: Row, width: int) -> list[str]:
@@ -151,16 +218,18 @@ def _commented_header(above: list[Row], first: Row, width: int) -> list[str]:
 def _uncommented(row: Row, width: int) -> list[str]:
     names = row.cells()
     if COMMENT.match(row.text):
-        each = all(name.startswith("#") for name in names)
-        names = [name.lstrip("#%/! ") if each or not j else name for j, name in enumerate(names)]
+        all_marked = all(name.startswith("#") for name in names)
+        names = [
+            name.lstrip("#%/! ") if all_marked or not j else name for j, name in enumerate(names)
+        ]
     return names[1:] if len(names) > width and not names[0] else names
 
 
 def _is_comment(row: Row) -> bool:
     if not COMMENT.match(row.text):
         return False
-    first, *rest = row.cells()
-    return not (is_marked(first) and any(map(is_number, rest)))  # "#DIV/0!" begins with the mark
+    first, *others = row.cells()
+    return not (is_marked(first) and any(map(is_number, others)))  # "#DIV/0!" begins with the mark
 
 
 def _sample(body: list[Row]) -> list[Row]:
@@ -171,46 +240,52 @@ def _sample(body: list[Row]) -> list[Row]:
 
 
 def _fitted(row: Row, width: int) -> str:
-    cells = row.text.count(SEPARATOR) + 1
+    cells = row.span
     if cells == width:
         return row.text
     if cells < width or row.filled > width:
-        raise _ragged(row, cells if cells < width else row.filled, width)
+        raise _ragged(row.number, cells if cells < width else row.filled, width)
     return SEPARATOR.join(row.text.split(SEPARATOR, width)[:width])
 
 
-def _ragged(row: Row, cells: int, width: int) -> ValueError:
+def _ragged(number: int, cells: int, width: int) -> ValueError:
     return ValueError(
-        f"row {row.number} has {cells} cell(s) where the table has {width}, from column "
+        f"row {number} has {cells} cell(s) where the table has {width}, from column "
         f"{min(cells, width) + 1} on; mend it, or set `delimiter`, or `rows` if a second "
-        "table starts there"
+        "table starts there, or `header_row` if the table starts lower"
     )
 
 
 def _first_row(rows: list[Row], width: int) -> Row:
     """Where the header or the data begin, below any title."""
-    late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
-    wordy = {
-        j for j in range(1, min(width, 50)) if _holds_words([c[j] for c in late if j < len(c)])
-    }
-    # Columns of notes and of keys would make an observation look like a header.
-    bare = [_without(row, wordy) if len(wordy) < width - 1 else row for row in rows]
+    bare = _without_wordy_columns(rows, width)
     for index, row in enumerate(rows[:-1]):
         later = _past_gaps(bare[index + 1 :], width)
         if later[1:] and _is_blank(later[0]) and _mostly_values(later[1].cells()):
             later = later[1:]  # pandas names its index in a row of its own
-        if _begins_data(bare[index], later[0], width):
-            return row
-        # Of two rows of words, the second is the header unless it repeats itself, as units do.
-        names = later[0].cells()[: later[0].filled]
-        is_title = (
-            len(set(names)) == len(names)
-            and not _mostly_values(names)
-            and not may_be_data(names, [below.cells() for below in later[1:2]])
-        )
-        if not is_title and (row.filled >= width - 1 > 1 or row.filled == width):
+        is_wide = row.filled >= width - 1 > 1 or row.filled == width
+        if _begins_data(bare[index], later[0], width) or (is_wide and not _has_header_next(later)):
             return row
     return rows[-1] if _mostly_values(rows[-1].cells()) else rows[0]
+
+
+def _has_header_next(later: list[Row]) -> bool:
+    """Of two rows of words, the second is the header unless it repeats itself, as units do."""
+    names = later[0].cells()[: later[0].filled]
+    return (
+        len(set(names)) == len(names)
+        and not _mostly_values(names)
+        and not may_be_data(names, [below.cells() for below in later[1:2]])
+    )
+
+
+def _without_wordy_columns(rows: list[Row], width: int) -> list[Row]:
+    """Columns of notes and of keys would make an observation look like a header."""
+    late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
+    wordy = {
+        j for j in range(1, min(width, 50)) if _holds_words([c[j] for c in late if j < len(c)])
+    }
+    return [_without(row, wordy) for row in rows] if len(wordy) < width - 1 else rows
 
 
 def _holds_words(cells: list[str]) -> bool:
@@ -223,8 +298,9 @@ def _holds_words(cells: list[str]) -> bool:
 
 def _without(row: Row, wordy: set[int]) -> Row:
     """With gaps in those columns, if the row has a number elsewhere."""
-    if not wordy or not any(map(is_number, (cells := row.cells())[:50])):
+    if not wordy or not any(map(is_number, row.cells()[:50])):
         return row
+    cells = row.cells()
     return Row(row.number, SEPARATOR.join("NA" if j in wordy else c for j, c in enumerate(cells)))
 
 
@@ -237,14 +313,15 @@ def _past_gaps(rows: list[Row], width: int) -> list[Row]:
     """The rows without their leading blank observations, such as differencing leaves."""
     for index, row in enumerate(rows):
         if len(row.cells()) < width or not _is_blank(row):
-            ours, theirs = rows[0].cells()[0], row.cells()[0]
+            ours = rows[0].cells()[0]
+            theirs = row.cells()[0]
             alike = all(kind(ours) == kind(theirs) for kind in (is_value, is_date))
             return rows[index:] if alike else rows
     return rows
 
 
 def _begins_data(row: Row, after: Row, width: int) -> bool:
-    label, *rest = cells = row.cells()
+    label, *others = cells = row.cells()
     if not _mostly_values(cells[: row.filled]):
         return False
     if row.filled < width <= after.filled and not any(map(is_number, after.cells())):
@@ -254,7 +331,7 @@ def _begins_data(row: Row, after: Row, width: int) -> bool:
     # It ends in gaps, as a padded title does too: "Rate,100,,".
     return (
         len(cells) >= width
-        and all(map(is_value, rest))
+        and all(map(is_value, others))
         and _mostly_values(after.cells())
         and (is_date(label) or row.filled > 2)
     )

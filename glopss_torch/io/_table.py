@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +12,23 @@ import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
-from ._cells import MONEY, NUMBER, PERCENT, TEXT
+from .._core.checks import listing
+from ._cells import MONEY, NUMBER, PERCENT, TEXT, is_date
 from ._columns import (
+    check_not_answers_in_words,
+    column_of_names,
     filled_columns,
-    names_rows,
     observed_rows,
     observed_span,
     other_roles,
+    row_times,
     text_roles,
     why_skipped,
 )
+from ._doubts import doubts
 from ._gaps import gap_codes, given_codes, with_gaps
 from ._grid import Grid
-from ._long import find_pivot, pivoted
+from ._long import Pivot, find_pivot, pivoted
 from ._options import Options
 
 
@@ -35,11 +40,13 @@ class Table:
         x: `[nodes, observations]`, float64, NaN where a value is missing.
         names: One for each node. A table with no header has "0", "1", ...
         notes: What was skipped or guessed, in words, each with the option that overrules it.
+        times: Each observation's date as the file has it, or None if it has no dates.
     """
 
     x: Tensor
     names: list[str]
     notes: list[str]
+    times: list[str] | None = field(default=None, repr=False)
 
     @property
     def num_missing(self) -> int:
@@ -51,32 +58,42 @@ class _Nodes(NamedTuple):
     names: list[str]
     places: list[str]  # where each stands in the file
     notes: list[str]
+    times: list[str] | None
+    corner: str | None = None  # the first column's heading, if each other column is a node
 
 
 def make_table(grid: Grid, options: Options) -> Table:
+    """Find the nodes in a grid, and the gaps in their values."""
     if not grid.values.size:
         raise ValueError("it is empty; pass a table with a column for each node")
     codes, gap_words = given_codes(options.missing or ())
     grid = _without_words(grid, gap_words)
     if not options.by_rows and options.rows is None:
         grid = observed_rows(grid)
-    x, names, places, notes = (_in_rows if options.by_rows else _in_columns)(grid, options)
+    nodes = _in_rows(grid, options) if options.by_rows else _in_columns(grid, options)
+    x = nodes.x
+    times = nodes.times
 
-    least, most = x.min(1), x.max(1)
-    if not (complete := not np.isnan(least).any()):
-        least, most = np.fmin.reduce(x, 1), np.fmax.reduce(x, 1)
-    found = (
-        gap_codes(x, least, most)
-        if options.missing is None
-        else dict.fromkeys(range(len(x)), codes)
-    )
-    notes = grid.notes + notes + (replaced := with_gaps(x, found))
-    gaps = np.zeros((len(x), 1), bool) if complete and not replaced else np.isnan(x)
-    _check_nodes(names, places, gaps.all(1))
-    if (empty := gaps.all(0)).any():
-        notes.append(f"skipped {empty.sum()} observation(s) with no value")
-        x = x[:, ~empty]
-    return Table(torch.from_numpy(x), names, notes)
+    least = np.fmin.reduce(x, 1)
+    most = x.max(1)
+    has_gaps = bool(np.isnan(most).any())
+    if options.missing is None:
+        found, doubted = gap_codes(
+            x, least, np.fmax.reduce(x, 1) if has_gaps else most, grid.remarks
+        )
+    else:
+        found = dict.fromkeys(range(len(x)), codes)
+        doubted = []
+    replaced = with_gaps(x, found)
+    notes = grid.notes + nodes.notes + replaced + doubted + doubts(x, nodes.names, nodes.corner)
+    gaps = np.isnan(x) if has_gaps or replaced else np.zeros((len(x), 1), bool)
+    _check_nodes(nodes.names, nodes.places, gaps.all(1))
+    is_empty = gaps.all(0)
+    if is_empty.any():
+        notes.append(f"skipped {is_empty.sum()} observation(s) with no value")
+        x = x[:, ~is_empty]
+        times = times and list(compress(times, ~is_empty))
+    return Table(x=torch.from_numpy(x), names=nodes.names, notes=notes, times=times)
 
 
 def _without_words(grid: Grid, gaps: list[str]) -> Grid:
@@ -88,67 +105,101 @@ def _without_words(grid: Grid, gaps: list[str]) -> Grid:
 
 
 def _in_columns(grid: Grid, options: Options) -> _Nodes:
-    select, drop, width = options.select, options.drop, grid.values.shape[1]
-    names = grid.header or [str(column) for column in range(width)]
+    names = grid.names
     columns = filled_columns(grid)
-    kept = [j for j in columns if names[j] not in drop]
+    kept = [j for j in columns if names[j] not in options.drop]
     text = text_roles(grid, columns)
-    if pivot := find_pivot(grid, kept, {j: text[j] for j in text if j in kept}, options):
-        values, notes = _sound_values(grid, None, [pivot.value])
-        x, nodes, note = pivoted(grid, pivot, values[:, 0], options.repeats)
-        _check_known(drop, nodes + names)
-        select = None if select and set(select) <= set(names) else select
-        order = _choose(nodes, range(len(nodes)), select, drop)
-        return _Nodes(x[order], [nodes[i] for i in order], ["a node"] * len(order), [note, *notes])
+    kept_text = {j: text[j] for j in kept if j in text}
+    if options.select is None:
+        check_not_answers_in_words(grid, kept, kept_text)
+    pivot = find_pivot(grid, kept, kept_text, options)
+    if pivot:
+        return _in_long_table(grid, pivot, options)
 
-    _check_known(drop, names)
-    roles = other_roles(grid, columns, text) if select is None else {}
+    _check_known(options.drop, names)
+    roles = other_roles(grid, columns, text) if options.select is None else {}
     notes = [
         f"skipped column {grid.column(j)}, which holds {role}; see `select`"
         for j, role in roles.items()
         if j in kept
     ]
+    corner = names[columns[0]] if columns else None
     columns = [j for j in columns if j not in roles]
     if grid.header is None:
         notes.append("found no names, so the nodes are numbered from 0; see `header`")
-        if select is None and not drop:
-            names = [str(place) for place in np.cumsum(np.isin(range(width), columns)) - 1]
-    columns = _choose(names, columns, select, drop)
+        if options.select is None and not options.drop:
+            names = [str(place) for place in np.cumsum(np.isin(range(len(names)), columns)) - 1]
+    columns = _choose(names, columns, options.select, options.drop)
     values, signs = _sound_values(grid, None, columns)
-    places = [f"column {j + 1}" for j in columns]
-    return _Nodes(values.T, [names[j] for j in columns], places, notes + signs)
+    return _Nodes(
+        x=values.T,
+        names=[names[j] for j in columns],
+        places=[f"column {j + 1}" for j in columns],
+        notes=notes + signs,
+        times=grid.times or row_times(grid, text | roles),
+        corner=corner,
+    )
+
+
+def _in_long_table(grid: Grid, pivot: Pivot, options: Options) -> _Nodes:
+    values, signs = _sound_values(grid, None, [pivot.value])
+    wide = pivoted(grid, pivot, values[:, 0], options.repeats)
+    _check_known(options.drop, wide.names + grid.names)
+    selects_columns = options.select and set(options.select) <= set(grid.names)
+    select = None if selects_columns else options.select
+    nodes = _choose(wide.names, range(len(wide.names)), select, options.drop)
+    return _Nodes(
+        x=wide.x[nodes],
+        names=[wide.names[node] for node in nodes],
+        places=["a node"] * len(nodes),
+        notes=[wide.note, *signs],
+        times=wide.times,
+    )
 
 
 def _in_rows(grid: Grid, options: Options) -> _Nodes:
-    rows, width = grid.values.shape
-    labels, columns = grid.header or [str(column) for column in range(width)], filled_columns(grid)
-    named = bool(columns) and names_rows(grid, columns)
-    names = [grid.cell(i, columns[0]) if named else str(i) for i in range(rows)]
+    rows = range(len(grid.values))
+    labels = grid.names
+    columns = filled_columns(grid)
+    text = text_roles(grid, columns)
+    naming = column_of_names(grid, columns, text)
+    names = [str(i) if naming is None else grid.cell(i, naming) for i in rows]
     _check_known(options.drop, names + labels)
-    skipped = {j: f"holds {role}" for j, role in text_roles(grid, columns).items()}
-    columns = columns[named:]
-    if grid.header:
-        above, below = observed_span([labels[j] for j in columns])
-        skipped |= {
-            j: why_skipped(labels[j]) for j in columns[:above] + columns[len(columns) - below :]
-        }
-    notes = [
-        f"skipped column {grid.column(j)}, which {skipped[j]}" for j in columns if j in skipped
-    ]
-    notes += ["found no names, so the nodes are numbered from 0"] * (not named)
-    columns = [
-        j for j in columns if j not in skipped and not (grid.header and labels[j] in options.drop)
-    ]
-    nodes = _choose(names, range(rows), options.select, options.drop)
+    columns = [j for j in columns if j != naming]
+    skipped = {j: f"holds {text[j]}" for j in columns if j in text} | _facts_at_the_sides(
+        grid, columns
+    )
+    notes = [f"skipped column {grid.column(j)}, which {skipped[j]}" for j in sorted(skipped)]
+    if naming is None:
+        notes.append("found no names, so the nodes are numbered from 0")
+    dropped = set(options.drop) if grid.header else set()
+    columns = [j for j in columns if j not in skipped and labels[j] not in dropped]
+    nodes = _choose(names, rows, options.select, options.drop)
     values, signs = _sound_values(grid, nodes, columns, axis=1)
-    places = [f"row {grid.row_numbers[i]}" for i in nodes]
-    return _Nodes(values, [names[i] for i in nodes], places, notes + signs)
+    return _Nodes(
+        x=values,
+        names=[names[i] for i in nodes],
+        places=[f"row {grid.row_numbers[i]}" for i in nodes],
+        notes=notes + signs,
+        times=[labels[j] for j in columns] if is_date(labels[columns[0]]) else None,
+    )
+
+
+def _facts_at_the_sides(grid: Grid, columns: list[int]) -> dict[int, str]:
+    """Where the nodes are in rows: columns such as `Latitude` and `Total`, and why each is skipped."""
+    if not grid.header:
+        return {}
+    before, after = observed_span([grid.header[j] for j in columns])
+    sides = columns[:before] + columns[len(columns) - after :]
+    return {j: why_skipped(grid.header[j]) for j in sides}
 
 
 def _check_known(wanted: Sequence[str], names: Sequence[str]) -> None:
-    if unknown := sorted(set(wanted) - set(names)):
-        some = ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)
-        raise ValueError(f"nothing is called {unknown[0]!r}; the names are {some}")
+    unknown = sorted(set(wanted) - set(names))
+    if unknown:
+        raise ValueError(
+            f"nothing is called {unknown[0]!r}; the names are {listing(map(repr, names))}"
+        )
 
 
 def _choose(
@@ -169,16 +220,12 @@ def _sound_values(
         raise ValueError("no numbers are left in it; check `delimiter`, `select` and `drop`")
     adjacent = columns == list(range(columns[0], columns[0] + len(columns)))
     chosen = slice(columns[0], columns[-1] + 1) if adjacent else columns
-    values, kinds = grid.values[:, chosen], grid.kinds[:, chosen]
+    values = grid.values[:, chosen]
+    kinds = grid.kinds[:, chosen]
     if rows is not None:
-        values, kinds = values[rows], kinds[rows]
-    marked = bool(kinds.any())
-    faulty = np.isinf(values)
-    problem = "is no finite number; mend or empty the cell, or `drop` the column"
-    if marked and not (faulty := faulty | (kinds == TEXT)).any():
-        plain = (kinds == NUMBER) & (np.nan_to_num(values) != 0)
-        faulty = plain & (kinds == PERCENT).any(axis, keepdims=True)
-        problem = "has no percent sign where others have; write them alike"
+        values = values[rows]
+        kinds = kinds[rows]
+    faulty, problem = _faulty_cells(values, kinds, axis)
     if faulty.any():
         i, j = divmod(int(faulty.argmax()), len(columns))
         row = i if rows is None else rows[i]
@@ -187,10 +234,20 @@ def _sound_values(
             f"{grid.cell(row, columns[j])[:40]!r}, which {problem}"
             + (", or set `header` if this row holds names" if not (i or grid.header) else "")
         )
-    signs = {"percent": PERCENT, "currency": MONEY}.items() if marked else ()
-    return values, [
-        f"read numbers without their {name} signs" for name, kind in signs if (kinds == kind).any()
-    ]
+    signs = {"percent": PERCENT, "currency": MONEY} if kinds.any() else {}
+    found = [name for name, kind in signs.items() if (kinds == kind).any()]
+    return values, [f"read numbers without their {name} signs" for name in found]
+
+
+def _faulty_cells(values: np.ndarray, kinds: np.ndarray, axis: int) -> tuple[np.ndarray, str]:
+    """Which cells cannot be used, and what is wrong with them."""
+    has_kinds = kinds.any()
+    faulty = np.isinf(values) | (kinds == TEXT) if has_kinds else np.isinf(values)
+    if not has_kinds or faulty.any():
+        return faulty, "is no finite number; mend or empty the cell, or `drop` the column"
+    is_plain = (kinds == NUMBER) & (np.nan_to_num(values) != 0)
+    faulty = is_plain & (kinds == PERCENT).any(axis, keepdims=True)
+    return faulty, "has no percent sign where others have; write them alike"
 
 
 def _check_nodes(names: list[str], places: list[str], empty: np.ndarray) -> None:

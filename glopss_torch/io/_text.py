@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from ._bytes import find_encoding
 from ._cells import SEPARATOR, Row, is_date, is_value
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first wins a tie; a space is any whitespace
-_SNIFF_LINES, _SNIFF_CELLS = 200, 40
+_SNIFF_LINES = 200
+_SNIFF_CELLS = 40
 _ARFF = re.compile(rb"(?i)(\xef\xbb\xbf)?(\s|%[^\r\n]*+)*+@relation\b")
 _ATTRIBUTE = re.compile(r"""(?i)\s*@attribute\s+('[^']*'|"[^"]*"|\S+)\s+(\S+)""")
 
@@ -23,14 +23,17 @@ def split_rows(data: bytes, encoding: str, delimiter: str | None) -> tuple[list[
 
 
 def is_arff(head: bytes) -> bool:
+    """Whether a text that begins so is in Weka's format."""
     return bool(_ARFF.match(head))
 
 
-def from_arff(data: bytes) -> tuple[bytes, list[str]]:
+def from_arff(data: bytes, encoding: str) -> tuple[bytes, list[str]]:
     """An ARFF file as CSV with the same row numbers, and its nominal attributes."""
-    lines, attributes = list(_lines(data, find_encoding(data))), []
+    lines = list(_lines(data, encoding))
+    attributes = []
     for number, line in enumerate(lines):
-        if found := _ATTRIBUTE.match(line):
+        found = _ATTRIBUTE.match(line)
+        if found:
             attributes.append((found[1].strip("'\""), found[2].startswith("{")))
         elif line.strip().lower() == "@data":
             header = ",".join('"' + name.replace('"', '""') + '"' for name, _ in attributes)
@@ -54,12 +57,11 @@ def _sniff(lines: list[str]) -> str:
         late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
         cells = [cell for row in late for cell in row[:_SNIFF_CELLS] if len(row) > 1]
         split = sum(len(row) > 1 for row in late) / max(len(late), 1)
-        return split * sum(is_value(cell) or is_date(cell) for cell in cells) / max(
-            len(cells), 1
-        ), split > 0
+        values = sum(is_value(cell) or is_date(cell) for cell in cells) / max(len(cells), 1)
+        return split * values, split > 0
 
     def is_even(delimiter: str) -> bool:
-        return len({row.text.count(SEPARATOR) for row in _split(lines, delimiter, False)}) == 1
+        return len({row.span for row in _split(lines, delimiter, False)}) == 1
 
     best = max(_DELIMITERS, key=score)
     if best in " ," and not is_even(best):  # those also stand within notes, dates and numbers
@@ -74,9 +76,9 @@ def _split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterato
         if '"' in line and not line.startswith("#"):
             line = line.replace("\t", " ").strip() if delimiter == " " else line
             # A quoted cell may run on into the next lines.
-            rest = chain([line + "\n"], (more for _, more in numbered), ["\0"])
+            onward = chain([line + "\n"], (more for _, more in numbered), ["\0"])
             try:
-                cells = next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True))
+                cells = next(csv.reader(onward, delimiter=delimiter, skipinitialspace=True))
             except csv.Error:
                 cells = ["\0"]
             if strict and cells[-1].endswith("\0"):

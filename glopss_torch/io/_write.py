@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._core.files import replacing
-from .._graph import Graph
+from .._graph import Graph, edge_values, fields_of, labels_of, network_of
 
 VERSION = 1
 # Where a spreadsheet would begin a formula: at the start, or after what it may split on.
@@ -31,31 +31,39 @@ def write_graph(
     """Write an edge list (.csv, .tsv), .graphml, .npz or .pt, whole or not at all.
 
     Args:
-        names: One for each node. The default is "0", "1", ...
+        names: One for each node. The default is the graph's own names, or "0", "1", ...
         format: Such as `"csv"`, in place of the path's extension.
     """
     path = Path(path)
-    check_format(format := format or path.suffix[1:])
-    names = graph._labels(names)
+    format = format or path.suffix[1:]
+    check_format(format)
+    names = labels_of(graph, names)
     with replacing(path) as temporary:
         _WRITERS[format.lower()](graph, names, temporary)
 
 
 def check_format(format: str) -> None:
+    """Raise unless graphs can be written in that format."""
     if format.lower() not in _WRITERS:
         raise ValueError(f"cannot write a graph as '.{format}'; use one of .{', .'.join(_WRITERS)}")
 
 
 def write_edge_list(graph: Graph, names: list[str], file: TextIO, delimiter: str = ",") -> None:
-    cells = [as_text(name) for name in names]
-    needs_quotes = re.compile(f'[{delimiter};"\r\n]')
-    cells = ['"' + c.replace('"', '""') + '"' if needs_quotes.search(c) else c for c in cells]
-    index, values = graph._edge_values()
-    once = index[0] < index[1]
-    columns = [[f"{value:.9g}" for value in each[once].tolist()] for each in values.values()]
-    ends = [[cells[node] for node in nodes] for nodes in index[:, once].tolist()]
+    """Write a header, and a row for each edge."""
+    cells = [as_cell(name, delimiter) for name in names]
+    index, values = edge_values(graph)
+    ends = [[cells[node] for node in nodes] for nodes in index.tolist()]
+    columns = [[f"{value:.9g}" for value in column.tolist()] for column in values.values()]
     file.write(delimiter.join(["source", "target", *values]) + "\n")
     file.writelines(delimiter.join(row) + "\n" for row in zip(*ends, *columns, strict=True))
+
+
+def as_cell(name: str, delimiter: str = ",") -> str:
+    """A name as it stands in a text file: safe in a spreadsheet, and quoted if need be."""
+    text = as_text(name)
+    if re.search(f'[{delimiter};"\r\n]', text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
 def as_text(name: str) -> str:
@@ -71,9 +79,10 @@ def _write_text(graph: Graph, names: list[str], path: Path, delimiter: str) -> N
 def _write_graphml(graph: Graph, names: list[str], path: Path) -> None:
     import networkx
 
-    if unfit := [name for name in names if _NOT_XML.search(name)]:
+    unfit = [name for name in names if _NOT_XML.search(name)]
+    if unfit:
         raise ValueError(f"GraphML cannot hold the name {unfit[0]!r}; rename it, or write .npz")
-    network = graph._network(names)
+    network = network_of(graph, names)
     network.graph["format_version"] = VERSION
     networkx.write_graphml_xml(network, path)
 
@@ -81,21 +90,17 @@ def _write_graphml(graph: Graph, names: list[str], path: Path) -> None:
 def _fields(graph: Graph, names: list[str]) -> dict[str, Any]:
     graph = graph.unbind()[0]  # drops any padding
     index, weight = graph.edges()
-    tensors = {"edge_index": index, "edge_weight": weight} | {
-        name: getattr(graph, name) for name in graph._all_fields()
-    }
+    tensors = {"edge_index": index, "edge_weight": weight} | fields_of(graph)
     plain = {"format_version": VERSION, "num_nodes": len(names), "names": names}
     return plain | {name: value.detach().cpu().clone() for name, value in tensors.items()}
 
 
 def _write_npz(graph: Graph, names: list[str], path: Path) -> None:
+    arrays: dict[str, Any] = {}
+    for name, value in _fields(graph, names).items():
+        is_bfloat16 = getattr(value, "dtype", None) == torch.bfloat16  # which NumPy lacks
+        arrays[name] = np.asarray(value.float() if is_bfloat16 else value)
     with path.open("wb") as file:
-        arrays: dict[str, Any] = {  # NumPy has no bfloat16
-            name: np.asarray(
-                value.float() if getattr(value, "dtype", 0) == torch.bfloat16 else value
-            )
-            for name, value in _fields(graph, names).items()
-        }
         np.savez(file, **arrays)
 
 

@@ -11,11 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 # Colours of Okabe and Ito, then of Tol, which colour-blind readers can tell apart, and shapes.
-_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#222222")
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#222222")
 _MORE = ("#999933", "#882255", "#332288")
-_MARKERS = "os^vP<X>p"
-_MAX_GROUPS, _MAX_LEVELS = 20, 12  # more distinct numbers than the latter get a colour bar
-_PLAIN, _OTHER = "#1d4f82", "#b0b0b0"
+MARKERS = "os^vP<X>p"
+_MAX_GROUPS = 20
+_MAX_LEVELS = 12  # more distinct numbers than this get a colour bar
+HIDDEN = "#D55E00"
+_PLAIN = "#1d4f82"
+_OTHER = "#b0b0b0"
 
 Entries = list[tuple[Artist, str]]  # of a legend
 
@@ -24,6 +27,7 @@ class Look(NamedTuple):
     shown: str  # what the edges show
     title: str | None
     labels: bool
+    legend: bool = True
 
 
 class Group(NamedTuple):
@@ -49,6 +53,7 @@ class Colouring(NamedTuple):
 def colouring(
     network: nx.Graph, nodes: list[str], by: Sequence[Any] | str | None, title: str | None
 ) -> Colouring:
+    """From `color_by`: one colour, the communities, a group for each label, or a scale."""
     if by is None:
         return Colouring([Group("", list(range(len(nodes))), _PLAIN, "o")], None, None)
     if isinstance(by, str):
@@ -56,14 +61,7 @@ def colouring(
             raise ValueError(
                 f"color_by={by!r} is unknown; pass 'community', or a value for each node"
             )
-        found = nx.community.louvain_communities(network, seed=0) if network.size() else []
-        found = sorted(
-            (each for each in found if len(each) > 1), key=lambda each: (-len(each), min(each))
-        )
-        number = {node: str(rank) for rank, each in enumerate(found, 1) for node in each}
-        return Colouring(
-            _groups([number.get(node, "") for node in nodes]), None, title or "community"
-        )
+        return Colouring(_groups(_communities(network, nodes)), None, title or "community")
     values = by.tolist() if hasattr(by, "tolist") else list(by)
     labels = ["" if value is None or value != value else str(value) for value in values]
     if len(labels) != len(nodes):
@@ -76,6 +74,15 @@ def colouring(
     except ValueError:
         pass
     return Colouring(_groups(labels), None, title)
+
+
+def _communities(network: nx.Graph, nodes: list[str]) -> list[str]:
+    """Each node's community by Louvain's method, numbered from the largest; "" if it is alone."""
+    found = nx.community.louvain_communities(network, seed=0) if network.size() else []
+    communities = [members for members in found if len(members) > 1]
+    communities.sort(key=lambda members: (-len(members), min(members)))
+    number = {node: str(rank) for rank, members in enumerate(communities, 1) for node in members}
+    return [number.get(node, "") for node in nodes]
 
 
 def _groups(labels: list[str]) -> list[Group]:
@@ -92,14 +99,17 @@ def _groups(labels: list[str]) -> list[Group]:
     groups = [
         Group(
             label,
-            [n for n, own in enumerate(labels) if own == label],
-            (_PALETTE + _MORE)[rank % 10],
-            _MARKERS[rank % 9],
+            [node for node, of_node in enumerate(labels) if of_node == label],
+            (PALETTE + _MORE)[rank % 10],
+            MARKERS[rank % 9],
         )
         for rank, label in enumerate(shown)
     ]
-    if rest := [node for node, label in enumerate(labels) if label not in shown]:
-        groups.append(Group("other" if len(counts) > len(shown) else "none", rest, _OTHER, "o"))
+    ungrouped = [node for node, label in enumerate(labels) if label not in shown]
+    if ungrouped:
+        groups.append(
+            Group("other" if len(counts) > len(shown) else "none", ungrouped, _OTHER, "o")
+        )
     return groups
 
 
@@ -126,5 +136,6 @@ def add_legend(axes: Axes, sections: list[tuple[str | None, Entries]]) -> None:
 
 
 def shortened(name: str) -> str:
+    """On one line, and of at most 30 characters."""
     text = " ".join(name.split())
     return text if len(text) <= 30 else text[:29] + "…"

@@ -24,14 +24,18 @@ def layout(network: nx.Graph) -> dict[str, np.ndarray]:
     sizes = [np.ptp(points, axis=0) + 1 for points in drawn]
     limit = max([size[0] for size in sizes] + [1.1 * sum(size.prod() for size in sizes) ** 0.5])
     place: dict[str, np.ndarray] = {}
-    left, top, height = 0.0, 0.0, 0.0
-    beside = sizes and sum(map(len, parts[1:])) < len(parts[0]) / 3  # small parts go underneath
+    left = top = height = 0.0
+    one_dominates = bool(sizes) and sum(map(len, parts[1:])) < len(parts[0]) / 3
+    limit = sizes[0][0] if one_dominates else limit  # the small parts then go underneath it
     for rank, (nodes, points, size) in enumerate(zip(parts, drawn, sizes, strict=True)):
-        if left and (left + size[0] > (sizes[0][0] if beside else limit) or (beside and rank == 1)):
-            left, top, height = 0.0, top - height, 0.0
+        if left and (left + size[0] > limit or (one_dominates and rank == 1)):
+            left = 0.0
+            top = top - height
+            height = 0.0
         corner = np.array([left - points[:, 0].min(), top - points[:, 1].max()])
         place.update(zip(nodes, points + corner, strict=True))
-        left, height = left + size[0], max(height, size[1])
+        left = left + size[0]
+        height = max(height, size[1])
     return place
 
 
@@ -80,8 +84,10 @@ def _by_pivots(weights: csr_array) -> np.ndarray:
 def _by_forces(weights: csr_array, start: np.ndarray) -> np.ndarray:
     """Edges pull in proportion to their length, and all pairs push apart."""
     springs = (weights / weights.sum() * weights.shape[0]).sqrt().astype(np.float32)
-    nodes, stiffness = len(start), springs.sum(1)[:, None]
-    points, velocity = (start * nodes**0.5).astype(np.float32), np.float32(0)
+    nodes = len(start)
+    stiffness = springs.sum(1)[:, None]
+    points = (start * nodes**0.5).astype(np.float32)
+    velocity = np.float32(0)
     for step in range(_STEPS):
         norms = (points**2).sum(1)
         push = points @ (-2 * points.T)

@@ -10,12 +10,15 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from ._colours import Colouring, Look, add_legend, shortened
 
-_MAX_NODES, _MAX_LABELS, _BEST_ORDER_UP_TO = 5000, 110, 500
+_MAX_NODES = 5000
+_MAX_LABELS = 110
+_BEST_ORDER_UP_TO = 500
 
 
 def draw_matrix(
     network: nx.Graph, nodes: list[str], colours: Colouring, look: Look, axes: Axes | None
 ) -> Axes:
+    """Draw on the `axes`, or on those of a new figure, and return them."""
     if not 0 < len(nodes) <= _MAX_NODES:
         raise ValueError(f"a matrix shows 1 to {_MAX_NODES:,} nodes; draw a part of the graph")
     shown = look.shown
@@ -55,12 +58,19 @@ def draw_matrix(
     axes.set_yticks(range(len(labels)), labels, **text)
     axes.set_title(look.title or axes.get_title(), parse_math=False)
     axes.tick_params(length=0)
+    if colours.entries():
+        _outline_groups(axes, colours)
+    add_legend(axes, [(colours.title, colours.entries())])
+    return axes
+
+
+def _outline_groups(axes: Axes, colours: Colouring) -> None:
     start = -0.5
-    for group in colours.groups if colours.entries() else ():
+    for group in colours.groups:
         end = start + len(group.nodes)
-        outline = [start, end, end, start, start], [start, start, end, end, start]
         axes.plot(
-            *outline,
+            [start, end, end, start, start],
+            [start, start, end, end, start],
             color=group.colour,
             lw=1.2,
             marker=group.marker,
@@ -70,8 +80,6 @@ def draw_matrix(
             scaley=False,
         )
         start = end
-    add_legend(axes, [(colours.title, colours.entries())])
-    return axes
 
 
 def _ordered(values: np.ndarray) -> np.ndarray:

@@ -31,7 +31,8 @@ def _factors(x: Array, rng: Generator) -> Array:
 def _seasons(x: Array, rng: Generator) -> Array:
     nodes, length = x.shape
     angle = 2 * np.pi * np.arange(length) / log_uniform(rng, 6, max(1.5 * length, 7))
-    size, unlike = log_uniform(rng, 0.3, 4), log_uniform(rng, 0.02, 0.5)
+    size = log_uniform(rng, 0.3, 4)
+    unlike = log_uniform(rng, 0.02, 0.5)
     for harmonic in range(1, 1 + rng.integers(1, 4)):
         phase = rng.uniform(0, 7) + rng.normal(0, unlike * harmonic, (nodes, 1))
         x = x + size / harmonic**1.5 * spread(rng, nodes, 0.4) * np.sin(harmonic * angle + phase)
@@ -40,7 +41,8 @@ def _seasons(x: Array, rng: Generator) -> Array:
 
 def _trends(x: Array, rng: Generator) -> Array:
     nodes, length = x.shape
-    shared, own = series(rng, 1, length, 1e4), series(rng, nodes, length, 1e4)
+    shared = series(rng, 1, length, 1e4)
+    own = series(rng, nodes, length, 1e4)
     x = x + (rng.random() < 0.5) * log_uniform(rng, 0.3, 4) * spread(rng, nodes, 0.5) * shared
     return x + log_uniform(rng, 0.05, 1) * spread(rng, nodes, 0.7) * own
 
@@ -129,7 +131,8 @@ def distort(x: Tensor, distortions: Sequence[str] | None = None, *, seed: Seed =
         >>> bool(distort(torch.randn(5, 400), ["seasons", "gaps"], seed=0).isnan().any())
         True
     """
-    rng, values = np.random.default_rng(seed), as_tensor("x", x).double().numpy(force=True)
+    rng = np.random.default_rng(seed)
+    values = as_tensor("x", x).double().numpy(force=True)
     for name in distortions or ():
         check_choice("distortions", name, DISTORTIONS)
     if values.ndim != 2 or not np.isfinite(values).all():

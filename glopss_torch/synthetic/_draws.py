@@ -41,7 +41,8 @@ def series(rng: Generator, count: int, length: int, memory: float) -> Array:
 
 def places(rng: Generator, nodes: int) -> Array:
     """Points in the plane: scattered, evenly spaced, in clusters, or along roads."""
-    kind, points = rng.choice(4, p=[0.35, 0.3, 0.23, 0.12]), rng.random((nodes, 2))
+    kind = rng.choice(4, p=[0.35, 0.3, 0.23, 0.12])
+    points = rng.random((nodes, 2))
     if kind == 1:
         side = math.ceil(math.sqrt(1.15 * nodes))
         cells = np.stack(np.divmod(rng.permutation(side**2)[:nodes], side), 1)
@@ -70,7 +71,8 @@ def strongest(scores: Array, degree: float) -> Array:
 
 def neighbours(rng: Generator, apart: Array) -> Array:
     """A map's graph: each place's few nearest, its region's borders, or all within a radius."""
-    nodes, kind = len(apart), rng.choice(3, p=[0.55, 0.3, 0.15])
+    nodes = len(apart)
+    kind = rng.choice(3, p=[0.55, 0.3, 0.15])
     if kind == 0:
         count = min(int(rng.choice([2, 3, 4, 5, 6], p=[0.05, 0.2, 0.45, 0.2, 0.1])), nodes // 2)
         joined = apart <= np.sort(apart, 1)[:, count, None]
@@ -87,15 +89,15 @@ def network(rng: Generator, nodes: int, sparse: bool) -> tuple[Array, Array]:
     kind = rng.choice(
         6, p=[0.05, 0.05, 0.25, 0.3, 0.25, 0.1] if sparse else [0.45, 0.17, 0.1, 0.08, 0.1, 0.1]
     )
-    degree, sizes = (
-        log_uniform(rng, 1.8, 4.5) if sparse else log_uniform(rng, 2.5, 10),
-        np.ones(nodes),
-    )
-    chance, order = rng.gumbel(size=(nodes, nodes)), np.arange(nodes)
+    degree = log_uniform(rng, 1.8, 4.5) if sparse else log_uniform(rng, 2.5, 10)
+    sizes = np.ones(nodes)
+    chance = rng.gumbel(size=(nodes, nodes))
+    order = np.arange(nodes)
     if kind == 0:
         joined = neighbours(rng, distances(places(rng, nodes)))
     elif kind == 1:  # traffic, which grows with the sizes of two places and falls with distance
-        sizes, apart = rng.lognormal(0, rng.uniform(0.4, 1.2), nodes), distances(places(rng, nodes))
+        sizes = rng.lognormal(0, rng.uniform(0.4, 1.2), nodes)
+        apart = distances(places(rng, nodes))
         scores = np.log(np.outer(sizes, sizes)) - rng.uniform(0.5, 3) * np.log(apart + 0.02)
         joined = strongest(scores + 0.3 * chance, 1.5 * degree)
     elif kind == 2:  # at random, with or without hubs

@@ -130,12 +130,14 @@ def smooth_signals(
     check_positive("noise", noise, or_zero=True)
     rng = np.random.default_rng(seed)
     weights = as_tensor("adjacency", adjacency).detach().cpu().double()
-    nodes, degrees = len(weights), weights.sum(1)
+    nodes = len(weights)
+    degrees = weights.sum(1)
 
     def normal(*shape: int) -> Tensor:
         return torch.from_numpy(rng.standard_normal(shape))
 
-    sources, errors = normal(nodes, num_signals), noise * normal(nodes, num_signals)
+    sources = normal(nodes, num_signals)
+    errors = noise * normal(nodes, num_signals)
     laplacian = degrees.diag() - weights
     if model == "autoregressive":
         mixing = rng.uniform(0.4, 0.95) * weights / degrees.where(degrees > 0, 1.0)[:, None]

@@ -86,10 +86,12 @@ def _vector_autoregression(
     links = _signs(rng, links) / np.maximum(
         links.sum(1, keepdims=True), np.median(links.sum(1)) + 1e-9
     )
-    coupling, persistence = rng.uniform(0.15, 0.7), 1 - log_uniform(rng, 0.01, 0.4)
+    coupling = rng.uniform(0.15, 0.7)
+    persistence = 1 - log_uniform(rng, 0.01, 0.4)
     transition = persistence * ((1 - coupling) * np.eye(nodes) + coupling * links)
     # Several steps pass between two observations, which turns lagged links into simultaneous ones.
-    step, covariance = np.eye(nodes), np.zeros((nodes, nodes))
+    step = np.eye(nodes)
+    covariance = np.zeros((nodes, nodes))
     for _ in range(round(log_uniform(rng, 1, 12))):
         step, covariance = transition @ step, covariance + step @ step.T
     x = (np.linalg.cholesky(covariance) @ series(rng, nodes, length + 30, min(memory, 1))).T.copy()

@@ -12,9 +12,20 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._core.checks import check_choice, check_count
-from ..synthetic import FAMILIES, SIGNAL_MODELS, TABLE_MODELS, Sample, sample, sample_table
+from ..synthetic import (
+    FAMILIES,
+    SIGNAL_MODELS,
+    SYSTEM_MODELS,
+    TABLE_MODELS,
+    Sample,
+    sample,
+    sample_system,
+    sample_table,
+)
 
-_TRAINING, _VALIDATION = 1, 2  # separate random streams
+# Separate random streams.
+_TRAINING = 1
+_VALIDATION = 2
 
 
 class SyntheticGraphs(LightningDataModule):
@@ -25,9 +36,9 @@ class SyntheticGraphs(LightningDataModule):
     Args:
         families: From `synthetic.FAMILIES`. A name given twice is drawn twice as often.
         signal_models: From `synthetic.SIGNAL_MODELS`, likewise.
-        table_models: From `synthetic.TABLE_MODELS`, likewise. With these, `sample_table` draws the
-            data. Of the options below, only `num_nodes` and `num_signals` then shape it, and a
-            batch has `batch_size` graphs at 30 nodes, and fewer as they grow.
+        table_models: From `synthetic.TABLE_MODELS` and `SYSTEM_MODELS`, likewise. With these, only
+            `num_nodes` and `num_signals` shape the data, and a batch has `batch_size` graphs at 30
+            nodes, and fewer as they grow. The adjacency of a system is its signed `effects`.
         num_nodes: The range of observed nodes.
         num_hidden: The range of hidden nodes.
         num_signals: The range of signals, drawn on a logarithmic scale.
@@ -71,7 +82,7 @@ class SyntheticGraphs(LightningDataModule):
             for value in names or [""]:
                 check_choice(name, value, choices)
         for model in table_models:
-            check_choice("table_models", model, TABLE_MODELS)
+            check_choice("table_models", model, TABLE_MODELS + SYSTEM_MODELS)
         for name, (low, high), least in (
             ("num_nodes", num_nodes, 2),
             ("num_hidden", num_hidden, 0),
@@ -87,17 +98,27 @@ class SyntheticGraphs(LightningDataModule):
         check_count("batch_size", batch_size)
         check_count("train_batches", train_batches)
         check_count("val_batches", val_batches)
-        self.families, self.signal_models = list(families), list(signal_models)
+        self.families = list(families)
+        self.signal_models = list(signal_models)
         self.table_models = list(table_models)
-        self.num_nodes, self.num_hidden = num_nodes, num_hidden
-        self.num_signals, self.noise = num_signals, noise
-        self.varied, self.with_hubs, self.standardized = varied, with_hubs, standardized
-        self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
-        self.train_batches, self.val_batches = train_batches, val_batches
+        self.num_nodes = num_nodes
+        self.num_hidden = num_hidden
+        self.num_signals = num_signals
+        self.noise = noise
+        self.varied = varied
+        self.with_hubs = with_hubs
+        self.standardized = standardized
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self.seed = seed
+        self.train_batches = train_batches
+        self.val_batches = val_batches
 
     def train_dataloader(self) -> DataLoader:
-        batches, trainer = _Batches(self, _TRAINING, self.train_batches), self.trainer
-        world, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        batches = _Batches(self, _TRAINING, self.train_batches)
+        trainer = self.trainer
+        world = trainer.world_size if trainer else 1
+        rank = trainer.global_rank if trainer else 0
         sampler = _FreshEachEpoch(batches, world, rank, shuffle=False)
         sampler.set_epoch(trainer.current_epoch if trainer else 0)
         return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
@@ -107,25 +128,24 @@ class SyntheticGraphs(LightningDataModule):
 
     def draw(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """One batch of signals and true adjacencies. Override it to train on other data."""
-        x, adjacency, _ = zip(
-            *(self._tables if self.table_models else self._graphs)(rng), strict=True
-        )
+        examples = self._tables(rng) if self.table_models else self._graphs(rng)
+        x, adjacency = zip(*examples, strict=True)
         return torch.stack(x).float(), torch.stack(adjacency).float()
 
-    def _graphs(self, rng: np.random.Generator) -> list[Sample]:
+    def _graphs(self, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
         nodes = int(rng.integers(*self.num_nodes, endpoint=True))
         signals = round(math.exp(rng.uniform(*np.log(self.num_signals))))
-        return [self._sample(nodes, signals, rng) for _ in range(self.batch_size)]
+        samples = [self._sample(nodes, signals, rng) for _ in range(self.batch_size)]
+        return [(drawn.x, drawn.adjacency) for drawn in samples]
 
-    def _tables(self, rng: np.random.Generator) -> list[Sample]:
+    def _tables(self, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
         # Small and short tables come more often, since they cost so much less.
         low, high = np.log([self.num_nodes, self.num_signals]).T
-        nodes, signals = map(
-            round, np.exp(low + (high - low) * rng.beta([1.2, 1.1], [1.4, 2])).tolist()
-        )
+        sizes = np.exp(low + (high - low) * rng.beta([1.2, 1.1], [1.4, 2]))
+        nodes, signals = map(round, sizes.tolist())
         count = max(1, round(self.batch_size * (30 / nodes) ** 1.2))
         models = rng.choice(self.table_models, count).tolist()
-        return [sample_table(model, nodes, num_signals=signals, seed=rng) for model in models]
+        return [_table(model, nodes, signals, rng) for model in models]
 
     def _sample(self, nodes: int, signals: int, rng: np.random.Generator) -> Sample:
         family = str(rng.choice(self.families))
@@ -148,6 +168,13 @@ class SyntheticGraphs(LightningDataModule):
         return drawn._replace(x=(drawn.x - mean) / deviation)
 
 
+def _table(model: str, nodes: int, signals: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    if model in SYSTEM_MODELS:
+        return sample_system(model, nodes, num_signals=signals, seed=rng)
+    drawn = sample_table(model, nodes, num_signals=signals, seed=rng)
+    return drawn.x, drawn.adjacency
+
+
 def _random_density(family: str, nodes: int, rng: np.random.Generator) -> dict[str, float]:
     """Options for a mean degree from just enough to be connected to about 9."""
     fraction = min(rng.uniform(math.log(nodes) + 0.5, max(9, math.log(nodes) + 2)) / nodes, 0.8)
@@ -163,7 +190,9 @@ def _random_density(family: str, nodes: int, rng: np.random.Generator) -> dict[s
 
 class _Batches(Dataset):
     def __init__(self, source: SyntheticGraphs, stream: int, length: int) -> None:
-        self.source, self.stream, self.length = source, stream, length
+        self.source = source
+        self.stream = stream
+        self.length = length
 
     def __getstate__(self) -> dict[str, Any]:
         """A spawned worker gets the source without its trainer, which cannot be pickled."""

@@ -1,49 +1,61 @@
-"""The losses and the optimiser."""
+"""The Lightning module: the losses, the scores and the optimiser."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._core.checks import check_choice, check_positive
-from .._core.files import load_tensors
 from .._core.processes import close_group_at_exit
-from .._estimators.base import Estimator
-from .._estimators.neural import NeuralGLOPSS, NeuralGraph
-from .._estimators.trainable import RECORD_KEY, Trainable, read_record
-from .._estimators.unrolled import UnrolledGLOPSS
+from .._estimators.base import record_of, truth_loss
+from .._estimators.record import RECORD_KEY
+from .._estimators.unrolling import Unrolled
 from .._graph import Graph
-from ..metrics import f_score, relative_error
+from .._networks.losses import error_in_shape, undirected
+from ..metrics import f_score
+from ._checkpoints import SETTING_NAMES, SETTINGS_KEY, change_learning_rate, learner_arguments
+from ._collate import Examples, by_length
 from ._optimizer import OrthogonalAdam
 
-_SETTINGS, _SETTING_NAMES = "glopss_torch_learner", ("target", "learning_rate", "layer_discount")
 _WARM_UP = 0.03  # the fraction of the steps over which the learning rate rises
 _EXACT = 3e-4  # errors well below this earn little more, so training attends to the hard graphs
+_PATIENCE = 10  # first steps without any gradient, after which a run stops
 
 # Steps change only the path, but α, β and γ move its end. Near the optimum, the optimiser's noise
 # in them would undo all that the steps gain, so there they learn at this fraction of the rate.
 _PENALTY_RATE = 0.01
+# The density of `GLOPSS` is the logarithm of one factor, which often has to move by a few units.
+_DENSITY_RATE = 5.0
 
 
 class GraphLearner(LightningModule):
-    """Train `UnrolledGLOPSS` or `NeuralGLOPSS` on batches of `(x, adjacency)`.
+    """Train any estimator that has parameters.
 
-    It logs `train_loss`, `val_loss`, `val_error` and `val_f_score`. Its checkpoints can be
-    passed to the estimator's `from_pretrained`.
+    A batch is `(x, adjacency)` or `(x, adjacency, mask)`, and padding counts in no loss or score.
+    It logs `train_loss`, and `loss`, `error` and `f_score` after `val_` and after `test_`. Its
+    checkpoints can be passed to the estimator's `from_pretrained`.
 
     Args:
-        estimator: What to train.
+        estimator: What to train. For the truth, the `tol` of unrolled layers is set to None, since
+            they are then meant to leave the optimum.
         target: `"optimum"` for a faster solver, or `"truth"` for a better estimator.
         learning_rate: The peak. It warms up, then falls to zero along a cosine.
         layer_discount: Each layer's loss counts this times the next one's. At 0, only the last.
+
+    Attributes:
+        made_by: What the checkpoints record of the run, such as its config.
     """
+
+    made_by: dict[str, Any] | None = None
+    _steps_without_gradient: int | None = 0  # None once there has been one
 
     def __init__(
         self,
-        estimator: Estimator,
+        estimator: nn.Module,
         *,
         target: str = "truth",
         learning_rate: float = 0.01,
@@ -53,14 +65,21 @@ class GraphLearner(LightningModule):
         check_choice("target", target, ("optimum", "truth"))
         check_positive("learning_rate", learning_rate)
         check_positive("layer_discount", layer_discount, or_zero=True)
-        kind = UnrolledGLOPSS if target == "optimum" else Trainable
-        if not (isinstance(estimator, Trainable) and isinstance(estimator, kind)):
+        name = type(estimator).__name__
+        if not isinstance(estimator, nn.Module) or next(estimator.parameters(), None) is None:
             raise TypeError(
-                f"{type(estimator).__name__} cannot be trained for target={target!r}; use "
-                "UnrolledGLOPSS for either target, or NeuralGLOPSS for 'truth'"
+                f"{name} cannot be trained, as it has no parameters; "
+                "pass one that has, such as GLOPSS(learnable=True) or UnrolledGLOPSS()"
             )
-        self.estimator, self.target = estimator, target
-        self.learning_rate, self.layer_discount = learning_rate, layer_discount
+        if target == "optimum" and not hasattr(estimator, "optimum"):
+            raise TypeError(
+                f"{name} cannot be trained for target='optimum', as it has no method `optimum`; "
+                "use target='truth', or UnrolledGLOPSS or Unrolled"
+            )
+        self.estimator: Any = estimator
+        self.target = target
+        self.learning_rate = learning_rate
+        self.layer_discount = layer_discount
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Graph:
         return self.estimator(x, mask)
@@ -68,36 +87,22 @@ class GraphLearner(LightningModule):
     def loss(self, graph: Graph, target: Tensor) -> Tensor:
         """The loss of one layer's graphs, one value for each. Override it to try another."""
         if self.target == "optimum":
-            return (relative_error(graph, target) + _EXACT).log()
-        if not isinstance(graph, NeuralGraph):
-            return _error_in_shape(graph.adjacency, target).square()
-        is_edge = (target > 0).to(graph.probability)
-        # Written out, since CUDA's autocast refuses `binary_cross_entropy`.
-        right = torch.where(is_edge > 0, graph.probability, 1 - graph.probability)
-        entropy = -right.float().clamp_min(1e-30).log().sum((-2, -1))
-        if getattr(self.estimator, "inputs", None) == "table":
-            return entropy / target.shape[-1]  # a count of edges here would spoil the calibration
-        per_edge = entropy / is_edge.sum((-2, -1)).clamp_min(1)
-        return per_edge + _error_in_shape(graph._expected, target).square()
+            return (_relative_error(graph.adjacency, target) + _EXACT).log()
+        return truth_loss(self.estimator, graph, target)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
-        x, target = batch[0], self._target(*batch)
-        graphs = self.estimator.layers(x)[::-1] if self.layer_discount else [self(x)]
-        weights = [self.layer_discount**depth for depth in range(len(graphs))]
-        losses = torch.stack([self.loss(graph, target).mean() for graph in graphs])
-        self.log("train_loss", losses[0], prog_bar=True)
-        return (losses * losses.new_tensor(weights)).sum() / sum(weights)
+    def training_step(self, batch: Sequence[Tensor], batch_index: int) -> Tensor:
+        by_layer = torch.cat([self._losses(examples) for examples in by_length(batch)], 1).mean(1)
+        if not by_layer.requires_grad and torch.is_grad_enabled():
+            raise ValueError(self._no_gradient("its graph does not depend on them in autograd"))
+        self.log("train_loss", by_layer[0], prog_bar=True)
+        shares = [self.layer_discount**depth for depth in range(len(by_layer))]
+        return (by_layer * by_layer.new_tensor(shares)).sum() / sum(shares)
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
-        # Not `forward`, which would warn of what the scores say anyway.
-        graph, target = self.estimator.layers(batch[0])[-1], self._target(*batch)
-        error = relative_error if self.target == "optimum" else _error_in_shape
-        scores = {
-            "val_loss": self.loss(graph, target).mean(),
-            "val_error": error(graph.adjacency, target).mean(),
-            "val_f_score": f_score(graph, target).mean(),
-        }
-        self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(target))
+    def validation_step(self, batch: Sequence[Tensor], batch_index: int) -> None:
+        self._log_scores("val", batch)
+
+    def test_step(self, batch: Sequence[Tensor], batch_index: int) -> None:
+        self._log_scores("test", batch)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -105,13 +110,35 @@ class GraphLearner(LightningModule):
                 f"precision={self.trainer.precision!r} would round the weights' small steps away; "
                 "use '32-true', '16-mixed' or 'bf16-mixed'"
             )
-        close_group_at_exit()
+        close_group_at_exit(self.trainer.num_devices * self.trainer.num_nodes)
+        if stage != "fit":
+            return
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise ValueError(self._no_gradient("they are frozen; call estimator.requires_grad_()"))
+        self.estimator.train()  # pretrained weights come in evaluation mode
+        if self.target == "truth" and isinstance(self.estimator, Unrolled):
+            self.estimator.tol = None
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        if self._steps_without_gradient is None:
+            return
+        if any(each.grad is not None and each.grad.any() for each in self.parameters()):
+            self._steps_without_gradient = None
+            return
+        self._steps_without_gradient += 1
+        if self._steps_without_gradient >= min(_PATIENCE, self._planned_steps() or _PATIENCE):
+            raise ValueError(
+                self._no_gradient(
+                    "their gradient has been zero in every step; check that they affect the "
+                    "graph, and that it has edges, since an absent edge has no gradient"
+                )
+            )
 
     def configure_optimizers(self) -> Any:
-        steps = self.trainer.estimated_stepping_batches
+        steps = self._planned_steps()
 
         def fraction(step: int) -> float:
-            if math.isinf(steps) or steps < 1:
+            if steps is None:
                 return 1.0
             rising = (step + 1) / (_WARM_UP * steps + 1)
             return min(rising, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
@@ -121,73 +148,93 @@ class GraphLearner(LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[RECORD_KEY] = self.estimator._record()
-        checkpoint[_SETTINGS] = {name: getattr(self, name) for name in _SETTING_NAMES}
+        checkpoint[RECORD_KEY] = record_of(self.estimator, self.made_by)
+        checkpoint[SETTINGS_KEY] = {name: getattr(self, name) for name in SETTING_NAMES}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Go on at this module's learning rate, where Lightning would restore the stored one."""
-        for schedule, optimizer in zip(
-            checkpoint.get("lr_schedulers", ()),
-            checkpoint.get("optimizer_states", ()),
-            strict=False,
-        ):
-            if (
-                factor := self.learning_rate / schedule.get("base_lrs", [self.learning_rate])[0]
-            ) != 1:
-                for name in ("base_lrs", "_last_lr"):
-                    schedule[name] = [factor * rate for rate in schedule[name]]
-                for group in optimizer["param_groups"]:
-                    group.update(lr=factor * group["lr"], initial_lr=factor * group["initial_lr"])
+        change_learning_rate(checkpoint, self.learning_rate * self._rate_factors()[0])
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:
-        """As Lightning's, but a checkpoint's path is all that it needs. It runs no stored code."""
-        if "estimator" not in options:
-            record = read_record(path := Path(checkpoint_path))
-            kinds: dict[str, Any] = {kind.__name__: kind for kind in (UnrolledGLOPSS, NeuralGLOPSS)}
-            if record["estimator"] not in kinds or "state_dict" not in (
-                stored := load_tensors(path)
-            ):
-                raise ValueError(
-                    f"{path} is no checkpoint of a shipped estimator; "
-                    "pass estimator=, or load weights with from_pretrained"
-                )
-            estimator = kinds[record["estimator"]].from_pretrained(path).train()
-            options = {"estimator": estimator, "weights_only": True} | _settings(stored) | options
+        """As Lightning's, and it runs no stored code.
+
+        For a shipped estimator the path is all that it needs. For your own, pass `estimator=`.
+        """
+        if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
+            options = learner_arguments(Path(checkpoint_path), options)
         return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
+    def _losses(self, examples: Examples) -> Tensor:
+        """`[layers, graphs]`, the last layer first."""
+        if self.layer_discount and hasattr(self.estimator, "layers"):
+            graphs = self.estimator.layers(examples.x, examples.mask)[::-1]
+        else:
+            graphs = [self(examples.x, examples.mask)]
+        target = self._target(examples)
+        return torch.stack([self.loss(graph, target).reshape(-1) for graph in graphs])
+
+    def _log_scores(self, stage: str, batch: Sequence[Tensor]) -> None:
+        parts = [self._scores(examples) for examples in by_length(batch)]
+        for name in parts[0]:
+            values = torch.cat([scores[name].reshape(-1) for scores in parts])
+            self.log(
+                f"{stage}_{name}",
+                values.mean(),
+                prog_bar=True,
+                sync_dist=True,
+                batch_size=len(values),
+            )
+
+    def _scores(self, examples: Examples) -> dict[str, Tensor]:
+        if isinstance(self.estimator, Unrolled):  # whose `forward` would warn of a poor score
+            graph = self.estimator.layers(examples.x, examples.mask)[-1]
+        else:
+            graph = self(examples.x, examples.mask)
+        target = self._target(examples)
+        error = _relative_error if self.target == "optimum" else error_in_shape
+        return {
+            "loss": self.loss(graph, target),
+            "error": error(graph.adjacency, undirected(target)),
+            "f_score": f_score(graph, undirected(target)),
+        }
+
+    def _target(self, examples: Examples) -> Tensor:
+        if self.target == "truth":
+            return examples.truth if examples.truth.is_floating_point() else examples.truth.float()
+        return self.estimator.optimum(examples.x.detach(), examples.mask).adjacency
+
+    def _planned_steps(self) -> float | None:
+        steps = self.trainer.estimated_stepping_batches
+        return None if math.isinf(steps) or steps < 1 else steps
+
+    def _rate_factor(self, name: str) -> float:
+        """Of the parameter of that name, on the learning rate."""
+        if name.endswith("schedule.log_penalties") and self.target == "optimum":
+            owner = self.get_submodule(name.removesuffix(".schedule.log_penalties"))
+            return _PENALTY_RATE if getattr(owner, "warm_start", False) else 1.0
+        is_density = name.endswith(("log_density", "log_penalties")) and "schedule" not in name
+        return _DENSITY_RATE if is_density else 1.0
+
+    def _rate_factors(self) -> list[float]:
+        """One for each of the optimiser's groups."""
+        return list(dict.fromkeys(self._rate_factor(name) for name, _ in self.named_parameters()))
+
     def _groups(self) -> list[dict[str, Any]]:
-        layers = self.estimator
-        if not (isinstance(layers, UnrolledGLOPSS) and layers.warm_start) or self.target == "truth":
-            return [{"params": list(self.parameters())}]
-        penalties = layers.schedule.log_penalties
+        named = dict(self.named_parameters())
         return [
-            {"params": [each for each in self.parameters() if each is not penalties]},
-            {"params": [penalties], "lr": _PENALTY_RATE * self.learning_rate},
+            {
+                "params": [named[name] for name in named if self._rate_factor(name) == factor],
+                "lr": factor * self.learning_rate,
+            }
+            for factor in self._rate_factors()
         ]
 
-    def _target(self, x: Tensor, adjacency: Tensor) -> Tensor:
-        if self.target == "truth":
-            return adjacency
-        assert isinstance(self.estimator, UnrolledGLOPSS)
-        return self.estimator.optimum(x.detach()).adjacency
+    def _no_gradient(self, reason: str) -> str:
+        return f"no parameter of {type(self.estimator).__name__} gets a gradient: {reason}"
 
 
-def _settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Those of the learner. An early checkpoint has none, so they are read from its other parts."""
-    if _SETTINGS in checkpoint:
-        return checkpoint[_SETTINGS]
-    rates = [rate for each in checkpoint.get("lr_schedulers", ()) for rate in each["base_lrs"]]
-    scores = [each.get("best_model_score") for each in checkpoint.get("callbacks", {}).values()]
-    # Only the loss for the optimum can be negative, and only that has a second rate.
-    optimum = len(rates) > 1 or any(score is not None and score < 0 for score in scores)
-    return {"target": "optimum" if optimum else "truth"} | (
-        {"learning_rate": rates[0]} if rates else {}
-    )
-
-
-def _error_in_shape(weights: Tensor, truth: Tensor) -> Tensor:
-    """The relative error once both sum to 1, since signals of any scale give the same graph."""
-    weights, truth = (w / w.sum((-2, -1), keepdim=True).clamp_min(1e-12) for w in (weights, truth))
-    size = truth.norm(dim=(-2, -1))
-    return (weights - truth).norm(dim=(-2, -1)) / size.where(size > 0, 1.0)
+def _relative_error(weights: Tensor, target: Tensor) -> Tensor:
+    """That of `metrics`, but zero for a graph with no edge to find."""
+    size = target.norm(dim=(-2, -1))
+    return (weights - target).norm(dim=(-2, -1)) / size.where(size > 0, 1.0)

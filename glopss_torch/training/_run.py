@@ -1,28 +1,32 @@
 """`glopss train`: one run, in one folder, from a YAML config."""
 
+import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 import yaml
-from lightning import Trainer
+from lightning import LightningDataModule, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
-from matplotlib.figure import Figure
 
-from .._core.files import replacing
-from .._estimators.trainable import RECORD_KEY, read_record
+from .._estimators.record import read_record, write_record
+from ._collate import by_length
 from ._data import SyntheticGraphs
+from ._known import KnownGraphs
 from ._module import GraphLearner
+from ._pictures import draw_layers, draw_logs
 
 _CONFIG_VERSION = 1
 _DESCRIPTION = (
-    "Train an unrolled estimator from a YAML file, or from a shipped config by its name. "
+    "Train an estimator from a YAML file, or from a shipped config by its name. "
     "Example: glopss train --config quick --output runs/mine --model.learning_rate 0.03"
 )
 _ADVICE = (  # Lightning's, which does not apply to small graphs that are drawn on the fly
@@ -41,6 +45,16 @@ class _CLI(LightningCLI):
         add("--output", type=str, default="runs/default", help="The folder of the run.")
         add("--resume", action="store_true", help="Go on from last.ckpt in that folder.")
         add("--threads", type=int, default=1, help="CPU threads; small graphs need only one.")
+        add(
+            "--known.path",
+            type=str | None,
+            help="Train on your own graphs, and not on synthetic ones: a folder with signals.csv "
+            "and edges.csv in each subfolder, or a .npz with x and adjacency. Of the options "
+            "under data, only batch_size then applies.",
+        )
+        add("--known.val_fraction", type=float, default=0.15, help="Their share for validation.")
+        add("--known.test_fraction", type=float, default=0.15, help="Their share for the test.")
+        add("--known.directed", type=bool, default=False, help="Whether sources drive targets.")
         parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
 
     def before_instantiate_classes(self) -> None:
@@ -70,9 +84,8 @@ class _CLI(LightningCLI):
 
 
 def train(arguments: list[str]) -> None:
-    with warnings.catch_warnings():
-        for advice in _ADVICE:
-            warnings.filterwarnings("ignore", advice)
+    """Parse LightningCLI's options, train, and write the best weights and the pictures."""
+    with _for_one_run():
         cli = _CLI(
             GraphLearner,
             SyntheticGraphs,
@@ -85,57 +98,77 @@ def train(arguments: list[str]) -> None:
             parser_kwargs={"prog": "glopss train", "description": _DESCRIPTION},
         )
         config = yaml.safe_load(cli.parser.dump(cli.config, skip_link_targets=False))
-        cli.model.estimator._made_by = {"config": config, "seed": cli.config.seed_everything}
+        cli.model.made_by = {"config": config, "seed": cli.config.seed_everything}
+        data = _data(cli)
         checkpoint = cli.last if cli.config.resume else None
-        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
-    if cli.trainer.is_global_zero and (best := cli.folder / "best.ckpt").exists():
-        with replacing(cli.folder / "weights.pt") as temporary, temporary.open("wb") as file:
-            torch.save({RECORD_KEY: read_record(best)}, file)
-        _plot(cli.folder)
+        cli.trainer.fit(cli.model, data, ckpt_path=checkpoint, weights_only=True)
+        best = cli.folder / "best.ckpt"
+        cli.trainer.strategy.barrier()  # every process must see whether that was written
+        if best.exists():
+            _finish(cli, data, best)
+
+
+def _data(cli: _CLI) -> LightningDataModule:
+    if cli.config.known.path is None:
+        return cli.datamodule
+    options = cli.config.known.as_dict()
+    batch_size = cli.config.data.batch_size
+    return KnownGraphs(**options, batch_size=batch_size, seed=int(cli.config.seed_everything))
+
+
+def _finish(cli: _CLI, data: LightningDataModule, best: Path) -> None:
+    record = read_record(best)
+    cli.model.estimator.load_state_dict(record["weights"])
+    if cli.trainer.is_global_zero:
+        write_record(record, cli.folder / "weights.pt")
+        draw_logs(cli.folder)
+        examples = next(by_length(next(iter(data.val_dataloader()))))
+        draw_layers(cli.model.estimator, examples, cli.folder)
         print(f"The best weights are in {cli.folder / 'weights.pt'}", file=sys.stderr)
+    if not isinstance(data, KnownGraphs):
+        return
+    (scores,) = cli.trainer.test(cli.model, data, verbose=False)
+    if cli.trainer.is_global_zero:
+        print(
+            f"On the {len(data.parts['test'])} test graph(s): F-score "
+            f"{scores['test_f_score']:.3f}, relative error {scores['test_error']:.3g}",
+            file=sys.stderr,
+        )
+
+
+@contextmanager
+def _for_one_run() -> Iterator[None]:
+    """Let a `class_path` name a module in the working folder, and leave the process as it was."""
+    threads = torch.get_num_threads()
+    folder = os.getcwd()
+    sys.path.append(folder)
+    try:
+        with warnings.catch_warnings():
+            for advice in _ADVICE:
+                warnings.filterwarnings("ignore", advice)
+            yield
+    finally:
+        del sys.path[-1 - sys.path[::-1].index(folder)]
+        torch.set_num_threads(threads)
 
 
 def _with_shipped_configs(arguments: list[str]) -> list[str]:
     """With a shipped config's path for its name. A file of that name comes first."""
+    words = []
+    for argument in arguments:
+        words += argument.split("=", 1) if argument.startswith("--config=") else [argument]
+    return [
+        _config_path(word) if before in ("--config", "-c") else word
+        for before, word in pairwise(["", *words])
+    ]
+
+
+def _config_path(name: str) -> str:
+    if not name.isidentifier() or Path(name).is_file():
+        return name
     package = Path(__file__).parent.parent
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     shipped = {path.stem: str(path) for path in sorted(folder.glob("*.yaml"))}
-    words = [
-        w
-        for each in arguments
-        for w in (each.split("=", 1) if each.startswith("--config=") else [each])
-    ]
-    for place, name in enumerate(words[1:], 1):
-        if (
-            words[place - 1] in ("--config", "-c")
-            and name.isidentifier()
-            and not Path(name).is_file()
-        ):
-            if name not in shipped:
-                raise ValueError(
-                    f"there is no config {name!r}; pass a file, or {', '.join(shipped)}"
-                )
-            words[place] = shipped[name]
-    return words
-
-
-def _plot(folder: Path) -> None:
-    """Draw the logs of every start of this run."""
-    paths = sorted(folder.glob("logs/*/metrics.csv"), key=lambda path: path.stat().st_mtime)
-    if not paths:
-        return
-    logs = pd.concat(map(pd.read_csv, paths)).groupby("step").last()
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    panels = {
-        "loss": ("train_loss", "val_loss"),
-        "relative error": ("val_error",),
-        "F-score": ("val_f_score",),
-    }
-    for axes, (label, names) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        for name in logs.columns.intersection(names):
-            style = {"color": "silver"} if name == "train_loss" else {"marker": ".", "zorder": 3}
-            axes.plot(logs[name].dropna(), label=name, **style)
-        axes.set(xlabel="step", ylabel=label, yscale="log" if "error" in label else "linear")
-        axes.legend()
-    with replacing(folder / "training.png") as temporary:
-        figure.savefig(temporary, dpi=120)
+    if name not in shipped:
+        raise ValueError(f"there is no config {name!r}; pass a file, or {', '.join(shipped)}")
+    return shipped[name]

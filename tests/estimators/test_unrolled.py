@@ -5,8 +5,8 @@ import yaml
 from experiments.harness import draw
 from experiments.paper.problems import errors
 from glopss_torch import ConvergenceWarning, NeuralGLOPSS, UnrolledGLOPSS, solve
-from glopss_torch._estimators.frozen import rough_solution
-from glopss_torch._estimators.trainable import read_record
+from glopss_torch._estimators.record import read_record
+from glopss_torch._networks.frozen import rough_solution
 from glopss_torch._solvers.admm.step import make_problem
 from glopss_torch.io import read_table
 from glopss_torch.metrics import relative_error

@@ -55,7 +55,7 @@ def test_data_frames():
         np.testing.assert_array_equal(read_table(frame).x.T, VALUES)
     assert read_table(FRAME.T, nodes_in="rows").names == list("abcd")
     with pytest.raises(TypeError, match="read_table"):
-        GLOPSS()(FRAME)
+        GLOPSS()(FRAME.reset_index())
 
 
 def several_sheets(path):

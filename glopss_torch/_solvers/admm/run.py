@@ -1,17 +1,19 @@
 """Run the paper's iterations to a tolerance: the start, stopping and the adaptive penalty."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from . import ADMMOptions
 from .prox import norm
 from .step import (
+    ADMMProblem,
+    ADMMSettings,
     ADMMState,
-    Problem,
-    Settings,
     automatic_settings,
     count,
     graph_residual,
@@ -26,6 +28,7 @@ _IMBALANCE = 10.0  # the paper's μ: ρ changes when one residual exceeds the ot
 _CHECK_EVERY = 5  # the residual costs half as much as an iteration, and waits for the device
 _RHO_FACTOR = 2.0
 _MAX_RHO_CHANGES = 20  # convergence proofs need ρ to settle
+_HISTORY = ("residual", "primal_residual", "dual_residual", "objective", "rho")
 
 
 class ADMMOutcome(NamedTuple):
@@ -35,97 +38,152 @@ class ADMMOutcome(NamedTuple):
     history: dict[str, Tensor] | None  # each [graphs, iterations]
 
 
+class ADMMPlan(NamedTuple):
+    """How to run the iterations."""
+
+    regularizer: str
+    grouped: bool
+    options: ADMMOptions
+    tol: float
+    max_iter: int
+    record: bool = False  # keep a history
+
+
+class _Running(NamedTuple):
+    """The graphs that are not done yet."""
+
+    numbers: Tensor  # their places in the batch
+    problem: ADMMProblem
+    settings: ADMMSettings
+    state: ADMMState
+    rho_changes: Tensor
+
+
 def admm(
     z: Tensor,
     mask: Tensor | None,
     penalties: tuple[Tensor, Tensor, Tensor],
-    *,
-    regularizer: str,
-    grouped: bool,
-    options: ADMMOptions,
-    tol: float,
-    max_iter: int,
-    record: bool = False,
+    plan: ADMMPlan,
     watch: Callable[[Tensor, ADMMState], object] | None = None,
 ) -> ADMMOutcome:
     """Iterate on `z` with α, β and γ of `[graphs]`, dropping each graph when it is done.
 
     `watch` is shown which graphs are running, and their state, after every iteration.
     """
-    problem = make_problem(z, mask, normalize=options.normalize and options.steps != "paper")
-    settings = _settings(problem, penalties, options, grouped)
-    state = zero_state(problem) if options.start is None else _fit(options.start, problem)
-
-    running = torch.arange(len(z), device=z.device)
-    changes = torch.zeros_like(running)
-    final = ADMMState(*(part.clone() for part in state))
-    residuals, iterations = z.new_zeros(len(z)), torch.zeros_like(running)
+    running = _start(z, mask, penalties, plan)
+    outcome = ADMMOutcome(
+        state=ADMMState._make(part.clone() for part in running.state),
+        residual=z.new_zeros(len(z)),
+        iterations=torch.zeros_like(running.numbers),
+        history=None,
+    )
     history: list[Tensor] = []
-    for iteration in range(1, max_iter + 1):
-        previous, state = state, step(problem, state, settings, regularizer, grouped)
+    for iteration in range(1, plan.max_iter + 1):
+        before = running.state
+        state = step(running.problem, before, running.settings, plan.regularizer, plan.grouped)
+        running = running._replace(state=state)
         if watch is not None:
-            watch(running, state)
-        looks = iteration % _CHECK_EVERY == 1 or iteration == max_iter
-        if looks or record:
-            residual = _residual(problem, previous, state, settings)
-        if record or options.adaptive:
-            primal, dual = _primal_and_dual(problem, previous, state, settings)
-        if record:
-            objective = _objective(problem, state, settings, regularizer)
-            row = torch.stack([residual, primal, dual, objective, settings.rho], 1)
+            watch(running.numbers, state)
+        if plan.record:
+            row = _history_row(running, before, plan.regularizer)
             # A graph that is done repeats its last row.
-            history.append(history[-1].index_copy(0, running, row) if history else row)
-        if options.adaptive:
-            up, down = primal > _IMBALANCE * dual, dual > _IMBALANCE * primal
-            power = (up.to(z) - down.to(z)) * (changes < _MAX_RHO_CHANGES)
-            settings = settings._replace(rho=settings.rho * _RHO_FACTOR**power)
-            changes = changes + (power != 0)
-
-        if not looks:
+            history.append(history[-1].index_copy(0, running.numbers, row) if history else row)
+        settings = running.settings
+        if plan.options.adaptive:
+            running = _adapt_rho(running, before)
+        if iteration % _CHECK_EVERY != 1 and iteration < plan.max_iter:
             continue
-        goes_on = (residual > tol) & residual.isfinite() & (iteration < max_iter)
+        residual = _residual(running.problem, before, state, settings)
+        goes_on = (residual > plan.tol) & residual.isfinite() & (iteration < plan.max_iter)
         if not goes_on.all():
-            for whole, part in zip((*final, residuals), (*state, residual), strict=True):
-                whole.index_copy_(0, running, part)
-            iterations.index_fill_(0, running, iteration)
-            if not len(keep := goes_on.nonzero().view(-1)):
+            _write(outcome, running, residual, iteration)
+            running = tree_map(itemgetter(goes_on.nonzero().view(-1)), running)
+            if not len(running.numbers):
                 break
-            problem, settings, state = (_take(part, keep) for part in (problem, settings, state))
-            running, changes = running[keep], changes[keep]
 
-    if not residuals.isfinite().all():
+    if not outcome.residual.isfinite().all():
         raise FloatingPointError("the iterations diverged; use smaller steps, or steps='auto'")
-    names = ("residual", "primal_residual", "dual_residual", "objective", "rho")
-    table = dict(zip(names, torch.stack(history, 2).unbind(1), strict=True)) if record else None
-    return ADMMOutcome(final, residuals, iterations, table)
+    if not plan.record:
+        return outcome
+    columns = torch.stack(history, 2).unbind(1)
+    return outcome._replace(history=dict(zip(_HISTORY, columns, strict=True)))
 
 
-def _take(fields: Any, graphs: Tensor) -> Any:
-    return type(fields)(*(field[graphs] for field in fields))
+def _start(
+    z: Tensor, mask: Tensor | None, penalties: tuple[Tensor, Tensor, Tensor], plan: ADMMPlan
+) -> _Running:
+    options = plan.options
+    problem = make_problem(z, mask, normalize=options.normalize and options.steps != "paper")
+    numbers = torch.arange(len(z), device=z.device)
+    return _Running(
+        numbers=numbers,
+        problem=problem,
+        settings=_settings(problem, penalties, options, plan.grouped),
+        state=zero_state(problem) if options.start is None else _fit(options.start, problem),
+        rho_changes=torch.zeros_like(numbers),
+    )
+
+
+def _write(outcome: ADMMOutcome, running: _Running, residual: Tensor, iteration: int) -> None:
+    """Put the running graphs, as they now stand, into the outcome of the whole batch."""
+    for whole, part in zip(outcome.state, running.state, strict=True):
+        whole.index_copy_(0, running.numbers, part)
+    outcome.residual.index_copy_(0, running.numbers, residual)
+    outcome.iterations.index_fill_(0, running.numbers, iteration)
+
+
+def _history_row(running: _Running, before: ADMMState, regularizer: str) -> Tensor:
+    """`[graphs, values]`, in the order of `_HISTORY`."""
+    _, problem, settings, state, _ = running
+    residual = _residual(problem, before, state, settings)
+    primal, dual = _primal_and_dual(problem, before, state, settings)
+    objective = _objective(problem, state, settings, regularizer)
+    return torch.stack([residual, primal, dual, objective, settings.rho], 1)
+
+
+def _adapt_rho(running: _Running, before: ADMMState) -> _Running:
+    """Double ρ where the primal residual is far the larger, and halve it where the dual is."""
+    rho = running.settings.rho
+    primal, dual = _primal_and_dual(running.problem, before, running.state, running.settings)
+    power = (primal > _IMBALANCE * dual).to(rho) - (dual > _IMBALANCE * primal).to(rho)
+    power = power * (running.rho_changes < _MAX_RHO_CHANGES)
+    return running._replace(
+        settings=running.settings._replace(rho=rho * _RHO_FACTOR**power),
+        rho_changes=running.rho_changes + (power != 0),
+    )
 
 
 def _settings(
-    problem: Problem, penalties: tuple[Tensor, Tensor, Tensor], options: ADMMOptions, grouped: bool
-) -> Settings:
-    settings = automatic_settings(problem, *penalties, grouped=grouped)
+    problem: ADMMProblem,
+    penalties: tuple[Tensor, Tensor, Tensor],
+    options: ADMMOptions,
+    grouped: bool,
+) -> ADMMSettings:
+    alpha, beta, gamma = penalties
+    settings = automatic_settings(problem, alpha, beta, gamma, grouped=grouped)
     if options.rho is not None:
         settings = settings._replace(rho=torch.full_like(settings.rho, options.rho))
     if options.steps == "auto":
         return settings
     if isinstance(options.steps, str):
-        nodes = count(problem)
-        w_norm = (problem.half_z.amax((1, 2)) * nodes + (2 * (nodes - 1)).sqrt()).square()
-        ones = torch.ones_like(nodes)
-        norms = (w_norm, ones, 4 * nodes, 2 * ones)
-        if grouped:  # one step for each of the two blocks
-            norms = (w_norm + 2, 4 * nodes, 4 * nodes, w_norm + 2)
-        steps = [settings.tau_u / squared_norm for squared_norm in norms]
+        steps = [settings.tau_u / norm for norm in _papers_squared_norms(problem, grouped)]
     else:
         steps = [torch.full_like(settings.rho, size) for size in options.steps]
-    return Settings._make([*steps, *settings[4:]])
+    tau_w, tau_u, tau_k, tau_v = steps
+    return settings._replace(tau_w=tau_w, tau_u=tau_u, tau_k=tau_k, tau_v=tau_v)
 
 
-def _fit(start: ADMMState, problem: Problem) -> ADMMState:
+def _papers_squared_norms(problem: ADMMProblem, grouped: bool) -> list[Tensor]:
+    """The paper's bounds on ‖M‖², for w, u, K and v."""
+    nodes = count(problem)
+    of_w = (problem.half_z.amax((1, 2)) * nodes + (2 * (nodes - 1)).sqrt()).square()
+    if grouped:  # one step for each of the two blocks
+        return [of_w + 2, 4 * nodes, 4 * nodes, of_w + 2]
+    ones = torch.ones_like(nodes)
+    return [of_w, ones, 4 * nodes, 2 * ones]
+
+
+def _fit(start: ADMMState, problem: ADMMProblem) -> ADMMState:
     """The caller's starting state, flat, symmetric in w, and zero on padding."""
     parts = []
     for name, part, like in zip(start._fields, start, zero_state(problem), strict=True):
@@ -141,13 +199,17 @@ def _fit(start: ADMMState, problem: Problem) -> ADMMState:
         parts.append(part.detach().to(like).reshape(like.shape))
     w, u, k, v, scalar_dual, degree_dual = parts
     nodes = problem.nodes
-    w, k = (w + w.mT) / 2 * problem.pairs, k * nodes[:, :, None] * nodes[:, None]
+    w = (w + w.mT) / 2 * problem.pairs
+    k = k * nodes[:, :, None] * nodes[:, None]
     return ADMMState(w, u * nodes, k, v, scalar_dual, degree_dual * nodes)
 
 
-def _residual(problem: Problem, before: ADMMState, after: ADMMState, settings: Settings) -> Tensor:
+def _residual(
+    problem: ADMMProblem, before: ADMMState, after: ADMMState, settings: ADMMSettings
+) -> Tensor:
     """The graph's residual, or that of K and r if it is larger."""
-    nodes, energy = count(problem), smoothness(problem, after.w)
+    nodes = count(problem)
+    energy = smoothness(problem, after.w)
     moved = nodes.sqrt() * (after.k - before.k).norm(dim=(1, 2)) + (after.v - before.v).norm(dim=1)
     infeasible = scalar_gap(energy, after.k, after.v).abs()
     scalar = (infeasible + moved) / (settings.alpha * nodes + energy)
@@ -156,7 +218,7 @@ def _residual(problem: Problem, before: ADMMState, after: ADMMState, settings: S
 
 
 def _primal_and_dual(
-    problem: Problem, before: ADMMState, after: ADMMState, settings: Settings
+    problem: ADMMProblem, before: ADMMState, after: ADMMState, settings: ADMMSettings
 ) -> tuple[Tensor, Tensor]:
     """‖Ax‖, and ρ‖M₁ᵀ(M₂Δu + M₃ΔK + M₄Δv)‖, by which the later blocks unsettle w."""
     gap = scalar_gap(smoothness(problem, after.w), after.k, after.v)
@@ -167,7 +229,9 @@ def _primal_and_dual(
     return primal.sqrt(), settings.rho * ((dual * problem.pairs).square().sum((1, 2)) / 2).sqrt()
 
 
-def _objective(problem: Problem, state: ADMMState, settings: Settings, regularizer: str) -> Tensor:
+def _objective(
+    problem: ADMMProblem, state: ADMMState, settings: ADMMSettings, regularizer: str
+) -> Tensor:
     """At the iterate, with u for the degrees, since an early w has nodes with no edge."""
     linear = scalar_gap(smoothness(problem, state.w), state.k, state.v) + state.v[:, 1]
     barrier = state.u.where(problem.nodes > 0, 1.0).log().sum(-1)

@@ -4,15 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..._core.autograd import first_order
 from ..._core.checks import warn_unconverged
 from ..._core.guard import untracked
 from ..._core.precision import double
 from ..implicit import cost_gradient
-from . import ADMMOptions
-from .run import ADMMOutcome, admm
-from .step import ADMMState, smoothness_factor
+from .run import ADMMOutcome, ADMMPlan, admm
+from .step import smoothness_factor
 
 BYTES_PER_PAIR = 120  # at the peak
 
@@ -21,32 +21,26 @@ def solve_by_admm(
     z: Tensor,
     mask: Tensor | None,
     penalties: tuple[Tensor | float, ...],
-    options: ADMMOptions | None,
-    *,
+    plan: ADMMPlan,
     single: bool,
-    tol: float,
-    **more: Any,
 ) -> tuple[Tensor, ADMMOutcome]:
     """The weights, differentiable in `z` and in α, β and γ, and the last iterate."""
     # In float32 the iterations stall at a residual of about 1e-5.
-    z = z.float() if single and tol >= 1e-4 else double(z)
-    mask, ones = None if mask is None else mask.to(z.device), z.new_ones(len(z), 1, 1)
+    z = z.float() if single and plan.tol >= 1e-4 else double(z)
+    mask = None if mask is None else mask.to(z.device)
+    ones = z.new_ones(len(z), 1, 1)
     alpha, beta, gamma = (ones * (v.to(z) if torch.is_tensor(v) else v) for v in penalties)
     with untracked():
         flat = alpha.detach().view(-1), beta.detach().view(-1), gamma.detach().view(-1)
-        outcome = admm(z.detach(), mask, flat, options=options or ADMMOptions(), tol=tol, **more)
-    outcome = ADMMOutcome(  # out of inference mode
-        ADMMState(*(part.clone() for part in outcome.state)),
-        outcome.residual.clone(),
-        outcome.iterations.clone(),
-        outcome.history and {name: rows.clone() for name, rows in outcome.history.items()},
-    )
-    warn_unconverged(outcome.residual <= tol, outcome.residual, tol)
-    cost, gain = z * smoothness_factor(gamma) / (2 * (alpha * beta).sqrt()), (alpha / beta).sqrt()
-    return gain * _Optimum.apply(cost, outcome.state.w / gain.detach()), outcome
+        outcome = admm(z.detach(), mask, flat, plan)
+    outcome = tree_map_only(Tensor, torch.clone, outcome)  # out of inference mode
+    warn_unconverged(outcome.residual <= plan.tol, outcome.residual, plan.tol)
+    cost = z * smoothness_factor(gamma) / (2 * (alpha * beta).sqrt())
+    gain = (alpha / beta).sqrt()
+    return gain * _OptimalWeights.apply(cost, outcome.state.w / gain.detach()), outcome
 
 
-class _Optimum(torch.autograd.Function):
+class _OptimalWeights(torch.autograd.Function):
     """The optimal weights, as a function of their cost."""
 
     @staticmethod
@@ -67,7 +61,8 @@ def _dense_gradient(weights: Tensor, grad: Tensor) -> Tensor:
     graph, i, j = weights.triu(1).nonzero(as_tuple=True)
     graphs, nodes, _ = weights.shape
     owner = torch.arange(graphs * nodes, device=grad.device) // nodes
-    ends, mean = torch.stack([i, j]) + graph * nodes, (grad[graph, i, j] + grad[graph, j, i]) / 2
+    ends = torch.stack([i, j]) + graph * nodes
+    mean = (grad[graph, i, j] + grad[graph, j, i]) / 2
     slope = cost_gradient(ends, weights[graph, i, j], mean, owner, grad.dtype != torch.float64)
     upper = torch.zeros_like(grad).index_put((graph, i, j), slope)
     return upper + upper.mT

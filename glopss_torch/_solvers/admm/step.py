@@ -38,7 +38,7 @@ class ADMMState(NamedTuple):
     degree_dual: Tensor
 
 
-class Problem(NamedTuple):
+class ADMMProblem(NamedTuple):
     half_z: Tensor  # z / 2, zero on the diagonal and on padding
     pairs: Tensor  # 1 where an edge may stand
     nodes: Tensor  # 1 on real nodes, [graphs, nodes]
@@ -47,7 +47,7 @@ class Problem(NamedTuple):
     balance: Tensor  # [graphs]
 
 
-class Settings(NamedTuple):
+class ADMMSettings(NamedTuple):
     """Each `[graphs]`."""
 
     tau_w: Tensor
@@ -60,21 +60,31 @@ class Settings(NamedTuple):
     gamma: Tensor
 
 
-def make_problem(z: Tensor, mask: Tensor | None, *, normalize: bool = True) -> Problem:
+def make_problem(z: Tensor, mask: Tensor | None, *, normalize: bool = True) -> ADMMProblem:
+    """From squared distances, `[graphs, nodes, nodes]`."""
     pairs = pair_mask(z, mask).to(z)
     half_z = z * pairs / 2
     size = half_z.square().sum((1, 2)) / 2
     balance = 1 / size.clamp_min(1e-12) if normalize else torch.ones_like(size)
-    return Problem(half_z, pairs, pairs.amax(-1), balance)
+    return ADMMProblem(half_z, pairs, pairs.amax(-1), balance)
 
 
-def zero_state(problem: Problem) -> ADMMState:
-    matrix, vector = torch.zeros_like(problem.half_z), torch.zeros_like(problem.nodes)
+def zero_state(problem: ADMMProblem) -> ADMMState:
+    """The iterate in which every block is zero."""
+    matrix = torch.zeros_like(problem.half_z)
+    vector = torch.zeros_like(problem.nodes)
     scalar = torch.zeros_like(problem.balance)
-    return ADMMState(matrix, vector, matrix, scalar.new_zeros(len(scalar), 2), scalar, vector)
+    return ADMMState(
+        w=matrix,
+        u=vector,
+        k=matrix,
+        v=scalar.new_zeros(len(scalar), 2),
+        scalar_dual=scalar,
+        degree_dual=vector,
+    )
 
 
-def typical_dual(problem: Problem, alpha: Tensor, beta: Tensor, gamma: Tensor) -> Tensor:
+def typical_dual(problem: ADMMProblem, alpha: Tensor, beta: Tensor, gamma: Tensor) -> Tensor:
     """About the geometric mean of the optimal λ / √(αβ), from nearest neighbours. `[graphs]`."""
     nearest = problem.half_z.where(problem.pairs > 0, torch.inf).amin(-1)
     cost = nearest.where(problem.nodes > 0, 0.0) * _row(
@@ -85,58 +95,123 @@ def typical_dual(problem: Problem, alpha: Tensor, beta: Tensor, gamma: Tensor) -
 
 
 def automatic_settings(
-    problem: Problem, alpha: Tensor, beta: Tensor, gamma: Tensor, *, grouped: bool = False
-) -> Settings:
+    problem: ADMMProblem, alpha: Tensor, beta: Tensor, gamma: Tensor, *, grouped: bool = False
+) -> ADMMSettings:
     """The largest safe steps, τ_j just below 1/‖M_j‖², and a ρ that suits the problem's scale."""
-    nodes, balance = count(problem), problem.balance
+    nodes = count(problem)
+    balance = problem.balance
     scalar_row = balance * problem.half_z.square().sum((1, 2)) / 2
     tau_w = _SAFETY / (2 * (nodes - 1) + scalar_row)
     tau_v = _SAFETY / (2 * balance)
     if grouped:
         # w and v now move together, and share the scalar constraint.
-        tau_w, tau_v = _SAFETY / (2 * (nodes - 1) + 2 * scalar_row), tau_v / 2
+        tau_w = _SAFETY / (2 * (nodes - 1) + 2 * scalar_row)
+        tau_v = tau_v / 2
     rho = _RHO * beta * typical_dual(problem, alpha, beta, gamma) / nodes.sqrt()
-    tau_u, tau_k = torch.full_like(nodes, _SAFETY), _SAFETY / (4 * nodes * balance)
-    return Settings(tau_w, tau_u, tau_k, tau_v, rho, alpha, beta, gamma)
+    tau_u = torch.full_like(nodes, _SAFETY)
+    tau_k = _SAFETY / (4 * nodes * balance)
+    return ADMMSettings(tau_w, tau_u, tau_k, tau_v, rho, alpha, beta, gamma)
+
+
+class Context(NamedTuple):
+    """What the update of a block may read, beside the state."""
+
+    problem: ADMMProblem
+    settings: ADMMSettings
+    regularizer: str
+    layer: int  # counts from 0
+    smoothness: Tensor  # S of the state's w, [graphs]
+    degrees: Tensor  # Bw, likewise, [graphs, nodes]
+
+
+class Blocks:
+    """The update of each block. Every method gets the newest values of all the other blocks."""
+
+    def descend_w(self, state: ADMMState, context: Context) -> Tensor:
+        """w after its gradient step and before its proximal step, `[graphs, nodes, nodes]`."""
+        settings = context.settings
+        degree_error = context.degrees - state.u - state.degree_dual / _row(settings.rho)
+        on_smoothness = _scalar_error(state, context) + 1 / settings.rho
+        gradient = context.problem.half_z * _grid(on_smoothness) + _both(degree_error)
+        return state.w - _grid(settings.tau_w) * gradient
+
+    def update_w(self, state: ADMMState, context: Context) -> Tensor:
+        """The next weights: the proximal step of β‖w‖² and w ≥ 0, from `descend_w`."""
+        settings = context.settings
+        shrinkage = 1 + 2 * settings.beta * settings.tau_w / settings.rho
+        return self.descend_w(state, context).relu() * context.problem.pairs / _grid(shrinkage)
+
+    def update_u(self, state: ADMMState, context: Context) -> Tensor:
+        """The next copy of the degrees, by the proximal step of −α Σ log u, `[graphs, nodes]`."""
+        settings = context.settings
+        degree_error = context.degrees - state.u - state.degree_dual / _row(settings.rho)
+        moved = state.u + _row(settings.tau_u) * degree_error
+        push = _row(4 * settings.alpha * settings.tau_u / settings.rho)
+        return context.problem.nodes * (moved + (moved.square() + push).sqrt()) / 2
+
+    def update_k(self, state: ADMMState, context: Context) -> Tensor:
+        """The next K, by the proximal step of its norm, `[graphs, nodes, nodes]`."""
+        settings = context.settings
+        shift = 2 * settings.tau_k * (_scalar_error(state, context) + 1 / settings.rho)
+        moved = state.k - torch.diag_embed(_row(shift) * context.problem.nodes)
+        threshold = _grid(settings.gamma * settings.tau_k / settings.rho)
+        return SHRINK[context.regularizer](moved, threshold)
+
+    def update_v(self, state: ADMMState, context: Context) -> Tensor:
+        """The next r and slack, by a projected gradient step, `[graphs, 2]`."""
+        settings = context.settings
+        error = _scalar_error(state, context)
+        gradient = torch.stack([error + 1 / settings.rho, -error], -1)
+        return (state.v - _row(settings.tau_v) * gradient).relu()
+
+    def update_multipliers(self, state: ADMMState, context: Context) -> tuple[Tensor, Tensor]:
+        """The next `scalar_dual` and `degree_dual`: λ ← λ − ρAx."""
+        rho = context.settings.rho
+        gap = scalar_gap(context.smoothness, state.k, state.v)
+        scalar_dual = state.scalar_dual - rho * context.problem.balance * gap
+        return scalar_dual, state.degree_dual - _row(rho) * (context.degrees - state.u)
+
+
+PAPER = Blocks()
 
 
 def step(
-    problem: Problem, state: ADMMState, settings: Settings, regularizer: str, grouped: bool = False
+    problem: ADMMProblem,
+    state: ADMMState,
+    settings: ADMMSettings,
+    regularizer: str,
+    grouped: bool = False,
+    blocks: Blocks = PAPER,
+    layer: int = 0,
 ) -> ADMMState:
     """GLOPSS updates w, u, K and v in turn. GraSS (`grouped`) updates (w, v), then (K, u)."""
-    half_z, pairs, nodes, balance = problem
-    w, u, k, v, scalar_dual, degree_dual = state
-    tau_w, tau_u, tau_k, tau_v, rho, alpha, beta, gamma = settings
-    scaled_dual = degree_dual / _row(rho)
 
-    def scalar_error(smoothness: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        return balance * scalar_gap(smoothness, k, v) - scalar_dual / rho
+    def context_at(w: Tensor) -> Context:
+        return Context(problem, settings, regularizer, layer, smoothness(problem, w), w.sum(-1))
 
-    def update_v(error: Tensor) -> Tensor:
-        return (v - _row(tau_v) * torch.stack([error + 1 / rho, -error], -1)).relu()
+    context = context_at(state.w)
+    w = blocks.update_w(state, context)
+    v = blocks.update_v(state, context) if grouped else state.v
+    state = state._replace(w=w, v=v)
 
-    error = scalar_error(smoothness(problem, w), k, v)
-    degree_error = w.sum(-1) - u - scaled_dual
-    gradient = half_z * _grid(error + 1 / rho) + _both(degree_error)
-    w = (w - _grid(tau_w) * gradient).relu() * pairs / _grid(1 + 2 * beta * tau_w / rho)
-    energy, degrees = smoothness(problem, w), w.sum(-1)
-    if grouped:
-        v = update_v(error)
-
-    moved = u + _row(tau_u) * (degrees - u - scaled_dual)
-    u = nodes * (moved + (moved.square() + _row(4 * alpha * tau_u / rho)).sqrt()) / 2
-
-    shift = 2 * tau_k * (scalar_error(energy, k, v) + 1 / rho)
-    k = SHRINK[regularizer](k - torch.diag_embed(_row(shift) * nodes), _grid(gamma * tau_k / rho))
+    context = context_at(state.w)
+    state = state._replace(u=blocks.update_u(state, context))
+    state = state._replace(k=blocks.update_k(state, context))
     if not grouped:
-        v = update_v(scalar_error(energy, k, v))
+        state = state._replace(v=blocks.update_v(state, context))
 
-    scalar_dual = scalar_dual - rho * balance * scalar_gap(energy, k, v)
-    return ADMMState(w, u, k, v, scalar_dual, degree_dual - _row(rho) * (degrees - u))
+    scalar_dual, degree_dual = blocks.update_multipliers(state, context)
+    return state._replace(scalar_dual=scalar_dual, degree_dual=degree_dual)
+
+
+def _scalar_error(state: ADMMState, context: Context) -> Tensor:
+    """The row of Ax − λ/ρ for the scalar constraint."""
+    gap = scalar_gap(context.smoothness, state.k, state.v)
+    return context.problem.balance * gap - state.scalar_dual / context.settings.rho
 
 
 def graph_residual(
-    problem: Problem, state: ADMMState, alpha: Tensor, beta: Tensor, gamma: Tensor
+    problem: ADMMProblem, state: ADMMState, alpha: Tensor, beta: Tensor, gamma: Tensor
 ) -> Tensor:
     """Newton's max |λ·degree/α − 1|, plus how far w is from the weights that λ stands for."""
     dual = state.degree_dual
@@ -146,12 +221,13 @@ def graph_residual(
     return (error * problem.nodes).amax(-1) / alpha
 
 
-def smoothness(problem: Problem, w: Tensor) -> Tensor:
+def smoothness(problem: ADMMProblem, w: Tensor) -> Tensor:
     """S, with each pair counted once."""
     return (problem.half_z * w).sum((1, 2)) / 2
 
 
 def scalar_gap(smoothness: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    """The left side of the scalar constraint, `[graphs]`."""
     r, slack = v.unbind(-1)
     return smoothness + 2 * k.diagonal(dim1=1, dim2=2).sum(-1) + r - slack
 
@@ -161,7 +237,8 @@ def smoothness_factor(gamma: Tensor) -> Tensor:
     return (gamma / 2).clamp_max(1)
 
 
-def count(problem: Problem) -> Tensor:
+def count(problem: ADMMProblem) -> Tensor:
+    """The real nodes of each graph, but at least two, `[graphs]`."""
     return node_counts(problem.nodes, problem.nodes > 0).view(-1).clamp_min(2)
 
 

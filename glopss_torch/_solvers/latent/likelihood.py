@@ -43,7 +43,7 @@ class Likelihood:
         self._eye = torch.eye(self.observed, dtype=z.dtype, device=z.device)
         # Differences from the most central node stand in for subtracting the mean over nodes.
         centre = z.sum(1).argmin()
-        self._covariance = (z[centre][:, None] + z[centre] - z) / 2
+        self.covariance = (z[centre][:, None] + z[centre] - z) / 2
         self._ground = torch.nn.functional.pad(self._eye[centre], (0, hidden), value=1e-12)
 
     def pack(self, weights: Tensor, noise: Tensor) -> Tensor:
@@ -67,9 +67,7 @@ class Likelihood:
         sums = inverse.sum(1)
         total = sums.sum()
         precision = inverse - sums.outer(sums / total)
-        each = (
-            2 * factor.diagonal().log().sum() + total.log() + (precision * self._covariance).sum()
-        )
+        each = 2 * factor.diagonal().log().sum() + total.log() + (precision * self.covariance).sum()
         prior = theta[:-1].sum() - self.noise_reward * theta[-1].log1p()
         deviance = (self.num_signals * each + prior).nan_to_num(torch.inf, torch.inf)
         return Fit(theta, float(deviance), green, precision)
@@ -78,9 +76,9 @@ class Likelihood:
         response = fit.green @ fit.precision
         q = response @ fit.green.T
         own = self._across(q)
-        slope = self._across(response @ self._covariance @ response.T) - own + 1 / self.num_signals
+        slope = self._across(response @ self.covariance @ response.T) - own + 1 / self.num_signals
         square = fit.precision @ fit.precision
-        noise_slope = fit.precision.trace() - (square * self._covariance).sum()
+        noise_slope = fit.precision.trace() - (square * self.covariance).sum()
         noise_slope -= self.noise_reward / self.num_signals / (1 + fit.theta[-1])
         with_noise = torch.cat([-self._across(response @ response.T), square.trace().view(1)])
         diagonal = torch.cat([own.square(), with_noise[-1:]]).clamp_min(1e-200)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.layout import node_counts, pair_mask
 from .._core.precision import lower_median
-from .._solvers.admm.step import Problem
+from .._solvers.admm.step import ADMMProblem
 
 _NO_PAIR = 1e6  # the cost that stands for one
 _OUTLIER = 100.0  # times the usual cost to a nearest neighbour
@@ -27,21 +27,23 @@ def nearest_distances(z: Tensor, mask: Tensor | None, count: int) -> Tensor:
 def costs(z: Tensor, mask: Tensor | None, degree: float | None) -> Tensor:
     """`z` at the scale that the closed form of `_solvers.degree` picks for `degree`."""
     others = node_counts(z, mask) - 1
-    some = others.clamp_min(1)
-    target = (some / 2).clamp(1, 6) if degree is None else some.clamp_max(degree)
+    most = others.clamp_min(1)
+    target = (most / 2).clamp(1, 6) if degree is None else most.clamp_max(degree)
     near = nearest_distances(z, mask, min(max(round(degree or 6), 1) + 1, z.shape[1] - 1))
     near = near.where(near.isfinite(), 0.0)
-    rank, k = torch.arange(1, near.shape[-1] + 1, device=z.device), target.round().clamp_min(1)
+    rank = torch.arange(1, near.shape[-1] + 1, device=z.device)
+    k = target.round().clamp_min(1)
     spread = k * near - (near * (rank <= k)).sum(-1, keepdim=True)
     usable = ((rank == k) | (rank == k + 1)) & (spread > 1e-8 * near)
     q = (near * spread * usable).sum(-1, keepdim=True) / 2
-    log_q = q.where(valid := q > 0, 1.0).log()
+    valid = q > 0
+    log_q = q.where(valid, 1.0).log()
     middle = lower_median(log_q.where(valid, torch.nan).mT).nan_to_num()
     log_q = middle + (log_q - middle).clamp(-math.log(100), math.log(100))
     informed = valid.sum(-2, keepdim=True)
     scale = 2.4 * (-(log_q * valid).sum(-2, keepdim=True) / informed.clamp_min(1) / 2).exp()
     farthest = near.amax((-2, -1), keepdim=True)
-    complete = some.rsqrt() / farthest.where(farthest > 0, 1.0)
+    complete = most.rsqrt() / farthest.where(farthest > 0, 1.0)
     return z * torch.where((target >= others) | (informed == 0), complete, scale)
 
 
@@ -58,7 +60,8 @@ class Rough(NamedTuple):
     max_degree: Tensor  # a smooth count of the busiest node's neighbours, [graphs]
 
 
-def rough_solution(problem: Problem) -> Rough:
+def rough_solution(problem: ADMMProblem) -> Rough:
+    """A first guess of λ, improved by a few sweeps."""
     cost = (problem.half_z / 2).clamp_max(_NO_PAIR).where(problem.pairs > 0, _NO_PAIR)
     real = problem.nodes[..., None] > 0
     dual = _root(cost.amin(-1, keepdim=True).where(real, 0.0) / 2, 1 / 3)

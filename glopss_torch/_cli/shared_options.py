@@ -1,0 +1,191 @@
+"""The options that several commands have: those of the estimator, and those of the reader."""
+
+from argparse import ArgumentParser, BooleanOptionalAction
+from pathlib import Path
+from typing import Any
+
+METHODS = ("table", "glopss", "auto", "unrolled", "neural", "latent")
+_SOLVERS = ("auto", "compiled", "newton", "sparse", "triton", "admm", "grass")
+
+
+def add_method(group: Any, default: str | None) -> None:
+    """Add `--method`, and `--degree` beside it."""
+    otherwise = default or "each node's shares of its glopss weights, which tests structure alone"
+    group.add_argument(
+        "--method",
+        choices=METHODS,
+        default=default,
+        metavar="NAME",
+        help="'table' is for real data of any field, and gives each edge a probability, a sign and "
+        "a direction. 'glopss' is the paper's exact graph. 'auto' is the general weights, for "
+        "nodes that move together. 'unrolled' and 'neural' are trained on the paper's signals, "
+        f"and 'latent' finds hidden nodes (default: {otherwise})",
+    )
+    group.add_argument(
+        "--degree",
+        type=float,
+        metavar="K",
+        help="the mean number of neighbours; more gives a denser graph (glopss and unrolled, "
+        "default: 6; table, default: as the evidence supports)",
+    )
+
+
+def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
+    """Add the options that only some methods take, and the device."""
+    add = parser.add_argument_group("any method").add_argument
+    add(
+        "--bootstrap",
+        type=int,
+        metavar="N",
+        help="add each edge's frequency in N resamples; more are steadier and slower (default: none)",
+    )
+    add(
+        "--standardize",
+        action=BooleanOptionalAction,
+        default=True,
+        help="give each node mean 0 and variance 1 first, so that units do not matter (default: yes)",
+    )
+    add("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
+
+    add = parser.add_argument_group("--method glopss").add_argument
+    add(
+        "--metric",
+        choices=("euclidean", "cosine", "precomputed"),
+        help="how far apart two nodes are; 'precomputed' takes the table as squared distances (default: euclidean)",
+    )
+    if with_pairs:
+        add("--prior", type=Path, metavar="EDGES", help="a file of pairs of names to favour")
+        add(
+            "--prior-strength",
+            type=float,
+            metavar="X",
+            help="from 0 to 1; higher keeps more of the prior's pairs (default: 0.3)",
+        )
+        add(
+            "--allowed",
+            type=Path,
+            metavar="EDGES",
+            help="a file of the only pairs that may be edges",
+        )
+    add(
+        "--alpha",
+        type=float,
+        metavar="X",
+        help="in place of --degree: the reward for each node's total weight; higher gives heavier and more edges (default: 1)",
+    )
+    add(
+        "--beta",
+        type=float,
+        metavar="X",
+        help="in place of --degree: the penalty on heavy edges; higher spreads the weight over more, lighter edges (default: 1)",
+    )
+    add(
+        "--gamma",
+        type=float,
+        metavar="X",
+        help="in place of --degree: the penalty on the paper's hidden-node term; higher gives fewer edges, and past 2 it changes nothing (default: 1)",
+    )
+    add(
+        "--solver",
+        choices=_SOLVERS,
+        metavar="NAME",
+        help=f"one of {', '.join(_SOLVERS)}; all give the same graph (default: auto)",
+    )
+    add(
+        "--tol",
+        type=float,
+        metavar="X",
+        help="the residual at which to stop; higher is faster and rougher; also for latent (default: 1e-8)",
+    )
+    add(
+        "--max-iter",
+        type=int,
+        metavar="N",
+        help="the steps after which to give up; also for latent (default: 1000, or 20000 for admm and grass)",
+    )
+
+    add = parser.add_argument_group("other methods").add_argument
+    add(
+        "--num-hidden",
+        type=int,
+        metavar="N",
+        help="latent: how many hidden nodes to fit (default: as many as the data support)",
+    )
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="table, unrolled, neural: weights from glopss train (default: the shipped ones)",
+    )
+
+
+def add_table_options(parser: ArgumentParser) -> None:
+    """Add the options of `read_table`."""
+    description = "The reader finds these out, and says what it guessed. Set one to overrule it."
+    add = parser.add_argument_group("reading the table", description).add_argument
+    add(
+        "--nodes-in",
+        choices=("columns", "rows"),
+        default="columns",
+        help="whether each column or each row is a node (default: columns)",
+    )
+    add("--select", nargs="+", action="extend", metavar="NAME", help="use only these nodes")
+    add(
+        "--drop",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="leave out these columns or nodes",
+    )
+    add(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="the values that stand for a gap, or 'none'",
+    )
+    add(
+        "--key",
+        metavar="NAME",
+        help="the array, sheet or member to read, where the file holds several",
+    )
+    add("--header", action=BooleanOptionalAction, help="whether the first row holds names")
+    add("--header-row", type=int, metavar="N", help="the row that holds the names, counted from 1")
+    add(
+        "--rows",
+        type=int,
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+        help="the first and the last row of data, counted from 1",
+    )
+    add("--delimiter", metavar="CHAR", help="what separates the cells; 'tab' and 'space' work too")
+    add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark, '.' or ','")
+    add("--encoding", metavar="NAME", help="of the text, such as cp1251 or shift_jis")
+    add(
+        "--long",
+        nargs=2,
+        metavar=("TIME", "NODE"),
+        help="the two key columns of a table with one value in each row",
+    )
+    add(
+        "--no-long",
+        dest="long",
+        action="store_const",
+        const=False,
+        help="never take the table for such a long one",
+    )
+    add(
+        "--value", metavar="NAME", help="the column to use, where a long table has several measures"
+    )
+    add(
+        "--repeats",
+        choices=("raise", "mean"),
+        help="stop at two values for one time and node, or take their mean (default: raise)",
+    )
+    add(
+        "--channel",
+        type=int,
+        metavar="N",
+        help="which to use of an array of [observations, nodes, channels], from 0",
+    )

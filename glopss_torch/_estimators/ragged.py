@@ -1,0 +1,60 @@
+"""Call an estimator on PyG's ragged batch, by padding its graphs in groups of similar size."""
+
+from itertools import accumulate
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import NodeError
+from .._core.edges import EdgeList
+from .._core.layout import padded_rows, size_groups
+from .._graph import Graph
+from .._solvers.known import check_pairs
+from .pairs import Pairs, as_edge_index, check_same_nodes
+
+__all__ = ["Pairs", "padded_edges"]
+
+
+def padded_edges(
+    estimator: nn.Module, x: Tensor, batch: Tensor, known: dict[str, Pairs]
+) -> tuple[Tensor, Tensor]:
+    """A sorted `edge_index` over the rows of `x`, and its weights. It goes through `forward`."""
+    _, owner, counts = batch.unique(return_inverse=True, return_counts=True)
+    by_graph = owner.argsort(stable=True)
+    sizes = counts.tolist()
+    starts = list(accumulate(sizes, initial=0))
+    takes_distances = getattr(estimator, "metric", None) == "precomputed"
+    indices = []
+    weights = []
+    for group in reversed(size_groups(sizes)):
+        places, mask = padded_rows(starts, group, x.device)
+        rows = by_graph[places]
+        members = rows.flatten() if mask is None else rows[mask]
+        padded = x[rows[..., None], rows[:, None]] if takes_distances else x[rows]
+        pairs = {name: _among(members, name, given, owner) for name, given in known.items()}
+        try:
+            index, weight = estimator(padded, mask, **pairs).edges()
+        except NodeError as error:
+            raise NodeError(error.problem, rows[error.graph][[*error.nodes]].tolist()) from None
+        indices.append(members[index])
+        weights.append(weight)
+    index = torch.cat(indices, 1)
+    order = (index[0] * len(x) + index[1]).argsort()
+    return index[:, order], torch.cat(weights)[order]
+
+
+def _among(members: Tensor, name: str, pairs: Pairs, owner: Tensor) -> Pairs:
+    """The pairs among some rows, numbered by their places in `members`."""
+    if isinstance(pairs, Graph):
+        check_same_nodes(name, pairs, len(owner))
+        index, weight = (part.to(owner.device) for part in pairs.edges())
+    else:
+        index = as_edge_index(name, pairs, owner.device)
+    check_pairs(name, index, owner)
+    place = torch.full_like(owner, -1)
+    place[members] = torch.arange(len(members), device=owner.device)
+    source, target = place[index]
+    if not isinstance(pairs, Graph):
+        return torch.stack([source, target])[:, source >= 0]
+    kept = (source >= 0) & (source < target)
+    return Graph(EdgeList(source[kept], target[kept], weight[kept], shape=(len(members),)))

@@ -1,0 +1,181 @@
+"""One pretrained estimator for a table of any field."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._core.checks import check_choice, check_count, check_fits, check_positive
+from .._core.layout import Layout
+from .._core.parameters import reset_children
+from .._graph import Graph
+from .._networks.beliefs import Beliefs
+from .._networks.decisions import likeliest, strongest
+from .._networks.neighbourhoods import by_neighbourhoods
+from .._networks.table import DirectedNetwork
+from .._signals.prepare import Signals
+from .neural import NeuralGLOPSS, NeuralGraph, layer_status, nodes_in_each, wanted_layers
+from .trainable import Trainable, working_dtype
+
+MAX_NODES = 5000  # the result alone then takes about a gigabyte
+_WHOLE_UP_TO = 250  # nodes; a larger table is taken in neighbourhoods
+_BYTES_PER_PAIR_OF_RESULT = 100
+_LEAST_PROBABILITY = 0.25  # of an edge; chosen on simulated validation tables
+
+
+class TableGraph(NeuralGraph):
+    """The `Graph` of `TableGLOPSS`. It is undirected, and an edge's weight is its probability.
+
+    Attributes:
+        probability: `[..., nodes, nodes]`, that each pair is linked.
+        sign: +1 or −1 for each pair: whether one node rises or falls with the other.
+        direction: At [i, j], the chance that i drives j, given a link. With [j, i] it sums to 1.
+            It is a guess from timing and from the shape of the noise, and **no proof of cause**.
+    """
+
+    _fields: ClassVar[dict[str, int]] = NeuralGraph._fields | {"sign": 2, "direction": 2}
+    _columns = ("probability", "sign", "direction")
+
+    def __init__(
+        self,
+        adjacency: Any,
+        *,
+        sign: Tensor,
+        direction: Tensor,
+        positive: Tensor | None = None,
+        **fields: Any,
+    ) -> None:
+        super().__init__(adjacency, **fields)
+        self.sign = sign
+        self.direction = direction
+        self._positive = positive  # the probability behind the sign, which training fits
+
+
+class TableGLOPSS(Trainable):
+    """Give each pair of a raw table a probability, a sign and a direction, with nothing to tune.
+
+    Use `TableGLOPSS.from_pretrained()`. It finds links that are simultaneous or up to five steps
+    apart, of either sign. The order of the nodes, their units and their signs change no
+    probability. A constant node gets no edge. There is no gradient in `x`.
+
+    It takes up to 5,000 nodes. Past 250, it runs on overlapping neighbourhoods, and a pair that
+    does not stand out among all the pairs searched gets a probability of zero.
+
+    Args:
+        degree: Keep this many of the likeliest pairs a node, on average. None keeps the pairs that
+            maximise the expected F-score, which may be none.
+        num_layers, channels: The size of the network.
+        from_general: Start training from the general weights of `NeuralGLOPSS`.
+        progress: Show a bar once a large table has taken a few seconds.
+        standardize, nan_policy: As in `Estimator`. Gaps are taken by default.
+
+    Example:
+        >>> x = torch.randn(5, 500, generator=torch.Generator().manual_seed(0))
+        >>> x[1, 2:] -= x[0, :-2]
+        >>> graph = TableGLOPSS.from_pretrained()(x)
+        >>> graph.edge_index.tolist(), int(graph.sign[0, 1]), bool(graph.direction[0, 1] > 0.9)
+        ([[0, 1], [1, 0]], -1, True)
+    """
+
+    _shipped: ClassVar[dict[str | None, str]] = {None: "table.pt"}
+    _assignable = (*Trainable._assignable, "degree", "progress")
+    _structural = ("num_layers", "channels")
+    _bytes_per_pair = 3000
+
+    def __init__(
+        self,
+        degree: float | None = None,
+        *,
+        num_layers: int = 5,
+        channels: int = 48,
+        from_general: bool = False,
+        progress: bool = True,
+        standardize: bool = False,
+        nan_policy: str = "omit",
+    ) -> None:
+        super().__init__(standardize=standardize, nan_policy=nan_policy)
+        check_count("num_layers", num_layers)
+        check_count("channels", channels)
+        self.degree = degree
+        self.num_layers = int(num_layers)
+        self.channels = int(channels)
+        self.progress = progress
+        self._apply_options()
+        self.network = DirectedNetwork(num_layers, channels)
+        if from_general:
+            general = NeuralGLOPSS.from_pretrained(
+                "general", num_layers=num_layers, channels=channels
+            )
+            self.network.general.load_state_dict(general.get_submodule("network").state_dict())
+
+    @classmethod
+    def from_pretrained(cls, path: Any = None, **options: Any) -> Self:
+        """As that of `Estimator`, and frozen. To fine-tune it, call `requires_grad_()`."""
+        return super().from_pretrained(path, **options).requires_grad_(False)
+
+    def _apply_options(self) -> None:
+        super()._apply_options()
+        check_choice("progress", self.progress, (False, True))
+        if self.degree is not None:
+            check_positive("degree", self.degree)
+
+    def _reset(self) -> None:
+        reset_children(self)
+
+    def _options(self) -> dict[str, Any]:
+        names = ("degree", "num_layers", "channels")
+        return {name: getattr(self, name) for name in names} | self._input_options()
+
+    def _further_options(self) -> dict[str, Any]:
+        return {} if self.progress else {"progress": False}
+
+    def _run(self, signals: Signals, every_layer: bool) -> list[Graph]:
+        signals = signals._replace(x=signals.x.detach()).double()
+        x, layout, _ = signals
+        if layout.nodes > MAX_NODES:
+            raise ValueError(
+                f"TableGLOPSS takes up to {MAX_NODES:,} nodes, not {layout.nodes:,}; "
+                "select some of them, or use GLOPSS on signals from glopss_torch.preprocessing"
+            )
+        dtype = working_dtype(layout, x.device)
+        if layout.nodes <= _WHOLE_UP_TO:
+            self._check_fits(signals, kept_by_layer=0.3)
+            padded = nn.functional.pad(x, (0, 0, 0, max(0, 2 - layout.nodes)))
+            layers = wanted_layers(self.network.beliefs(padded, dtype), every_layer)
+        else:
+            check_fits(len(x), layout.nodes, _BYTES_PER_PAIR_OF_RESULT, x.device, x.shape[2])
+            beliefs = Beliefs.joined(self._of_large_tables(x, layout, dtype))
+            layers = [(self.num_layers, beliefs, beliefs)]
+        return [self._graph(layout, depth, before, after) for depth, before, after in layers]
+
+    @torch.no_grad()
+    def _of_large_tables(self, x: Tensor, layout: Layout, dtype: torch.dtype) -> Iterator[Beliefs]:
+        """One at a time. A table that is small but for its padding is taken whole."""
+
+        def learn(part: Tensor) -> Beliefs:
+            *_, last = self.network.beliefs(part[None], dtype)
+            return last
+
+        for table in x:
+            yield by_neighbourhoods(table, learn, dtype, _WHOLE_UP_TO, self.progress)
+
+    def _graph(self, layout: Layout, depth: int, before: Beliefs, after: Beliefs) -> Graph:
+        if self.degree is None:
+            kept = likeliest(after.edge) & (after.edge > _LEAST_PROBABILITY)
+        else:
+            kept = strongest(after.edge, self.degree, layout.real_nodes(after.edge.device).sum(1))
+        return TableGraph(
+            layout.restore_matrix(after.edge * kept),
+            probability=layout.restore_matrix(after.edge),
+            sign=layout.restore_matrix(1 - 2 * (after.positive < 0.5).to(after.positive)),
+            direction=layout.restore_matrix(after.direction),
+            positive=layout.restore_matrix(after.positive),
+            **layer_status(layout, depth, before.edge, after.edge),
+        )
+
+    def _truth_loss(self, graph: Graph, truth: Tensor) -> Tensor:
+        assert isinstance(graph, TableGraph)
+        assert graph._positive is not None
+        beliefs = Beliefs(graph.probability, graph.direction, graph._positive)
+        return DirectedNetwork.loss(beliefs, truth, nodes_in_each(graph))

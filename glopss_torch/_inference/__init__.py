@@ -1,0 +1,1 @@
+"""Statistics over tables and estimators: what is wrong with a table, and which graphs differ."""
