@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ._estimators.table import TableGLOPSS, TableGraph
     from ._estimators.unrolled import UnrolledGLOPSS
     from ._graph import Graph
+    from ._inference.changes import Change, Changes, find_changes
+    from ._inference.compare import Comparison, compare
     from ._inference.diagnose import Finding, diagnose
     from ._solve import Solution, solve
     from ._solvers.admm import ADMMOptions
@@ -26,6 +28,11 @@ _HOMES = {
     "ADMMOptions": "_solvers.admm",
     "ADMMState": "_solvers.admm.step",
     "Bootstrap": "_estimators.bootstrap",
+    "Change": "_inference.changes",
+    "Changes": "_inference.changes",
+    "find_changes": "_inference.changes",
+    "Comparison": "_inference.compare",
+    "compare": "_inference.compare",
     "Finding": "_inference.diagnose",
     "diagnose": "_inference.diagnose",
     "ConvergenceWarning": "_core.checks",
@@ -47,6 +54,9 @@ __all__ = [
     "ADMMOptions",
     "ADMMState",
     "Bootstrap",
+    "Change",
+    "Changes",
+    "Comparison",
     "ConvergenceWarning",
     "Estimator",
     "Finding",
@@ -59,7 +69,9 @@ __all__ = [
     "TableGLOPSS",
     "TableGraph",
     "UnrolledGLOPSS",
+    "compare",
     "diagnose",
+    "find_changes",
     "solve",
 ]
 

@@ -9,7 +9,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -69,6 +69,14 @@ class Graph:
         self.residual = residual
         self.converged = torch.ones_like(residual).bool() if converged is None else converged
         self.iterations = torch.zeros_like(residual).long() if iterations is None else iterations
+
+    def __new__(cls, *arguments: Any, **fields: Any) -> Self:
+        if arguments and isinstance(arguments[0], map):  # how `DataParallel` joins its results
+            raise TypeError(
+                "nn.DataParallel cannot join graphs; use DistributedDataParallel, or return "
+                "tensors such as graph.adjacency from your module"
+            )
+        return super().__new__(cls)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

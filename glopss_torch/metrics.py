@@ -40,7 +40,7 @@ def average_precision(estimate: Graph | Tensor, truth: Graph | Tensor) -> Tensor
     for graph in (estimate, truth):
         if isinstance(graph, Graph) and graph.mask is not None:
             real = _upper(graph.mask[..., :, None] & graph.mask[..., None, :])
-            scores = scores.where(real, -torch.inf)
+            scores = scores.where(real.to(scores.device), -torch.inf)
     falling, order = (-scores).sort(-1)
     is_edge = (true > 0).gather(-1, order)
     ranks = torch.searchsorted(falling.contiguous(), falling.contiguous(), right=True)

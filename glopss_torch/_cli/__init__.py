@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from .._core.extras import MissingExtraError
 from .parser import make_parser
 
 
@@ -26,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except OSError as error:
         say(f"glopss: {error.filename}: {error.strerror}" if error.filename else f"glopss: {error}")
-    except (ValueError, MemoryError) as error:
+    except (ValueError, MemoryError, MissingExtraError) as error:
         say(f"glopss: {error}")
     except KeyboardInterrupt:
         return 130

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 _PLAIN = (Tensor, nn.Parameter)
+# For an operator that reads values on the host, which a CUDA graph cannot record.
+WAITS_FOR_DEVICE = (torch.Tag.cudagraph_unsafe,)
 
 
 def is_traced(x: Tensor) -> bool:
@@ -17,8 +19,10 @@ def is_traced(x: Tensor) -> bool:
 
 
 def under_vmap() -> bool:
-    if not (active := torch._C._are_functorch_transforms_active()) or torch.compiler.is_compiling():
-        return active
+    """Whether `vmap` is, or may be, following this call."""
+    is_transformed = torch._C._are_functorch_transforms_active()
+    if not is_transformed or torch.compiler.is_compiling():
+        return is_transformed
     stack = torch._C._functorch.get_interpreter_stack() or ()
     return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
 
@@ -29,9 +33,11 @@ def vmap_in_turn(operator: Any) -> None:
     def rule(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
         results = []
         for index in range(info.batch_size):
-            each = zip(arguments, dims, strict=True)
-            own = [a.select(dim, index) if isinstance(dim, int) else a for a, dim in each]
-            parts, spec = tree_flatten(operator(*own))
+            sliced = [
+                argument.select(dim, index) if isinstance(dim, int) else argument
+                for argument, dim in zip(arguments, dims, strict=True)
+            ]
+            parts, spec = tree_flatten(operator(*sliced))
             results.append(parts)
         stacked = [_stack(parts) for parts in zip(*results, strict=True)]
         return tree_unflatten(stacked, spec), tree_unflatten([0] * len(stacked), spec)

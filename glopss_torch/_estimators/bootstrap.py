@@ -11,8 +11,8 @@ from .._core.guard import guarded
 from .._core.parameters import reset_unless_frozen
 from .._core.progress import progress_bar
 from .._graph import Graph, with_weights
-from ..preprocessing import normal_scores
 from .base import Estimator, options_of, takes_tables
+from .memory import block_lengths
 from .pairs import Pairs, given_pairs
 
 # Of the resamples that are solved at once.
@@ -130,7 +130,9 @@ class Bootstrap(Estimator):
         length = x.shape[-1]
         time = torch.arange(length, device=x.device)
         generator = torch.Generator().manual_seed(self.seed)
-        block = _memory(x) if self.block_length is None else time.new_full((), self.block_length)
+        block = (
+            _block_lengths(x) if self.block_length is None else time.new_full((), self.block_length)
+        )
         for done in range(0, self.resamples, at_once):
             drawn = []
             for number in range(done + 1, min(done + at_once, self.resamples) + 1):
@@ -187,11 +189,5 @@ def _varies(x: Tensor) -> Tensor:
     return x.nan_to_num(-torch.inf).amax(-1) > x.nan_to_num(torch.inf).amin(-1)
 
 
-def _memory(x: Tensor) -> Tensor:
-    """A block length for each graph, `[..., 1, 1]`, from its nodes' mean autocorrelation."""
-    scores = normal_scores(x).nan_to_num().float()
-    power = scores.square().sum((-2, -1), keepdim=True).clamp_min(1e-12)
-    lagged = (scores[..., 1:] * scores[..., :-1]).sum((-2, -1), keepdim=True)
-    rho = (lagged / power).clamp(0, 0.9999)
-    blocks = 2 * (1 + rho) / (1 - rho) - 1  # twice the integrated time, and 1 with no memory
-    return blocks.round().long().clamp(1, max(1, x.shape[-1] // _LEAST_BLOCKS))
+def _block_lengths(x: Tensor) -> Tensor:
+    return block_lengths(x).clamp(1, max(1, x.shape[-1] // _LEAST_BLOCKS))

@@ -14,8 +14,8 @@ from .._core.checks import NodeError
 from .._core.layout import pair_mask
 from .prepare import Signals
 
-_CANCELLED = 1e-6  # a Gram distance this far below the norms has lost too many digits
-_CHUNK = 2**17  # entries of the differences that are held at once: 1 MB, which stays in cache
+CANCELLED = 1e-6  # a Gram distance this far below the norms has lost too many digits
+_CHUNK = 2**22  # entries of the differences that are held at once
 
 NO_OVERLAP = "nodes {} and {} have no observation in common; drop one of them"
 
@@ -27,17 +27,18 @@ def squared_distances(signals: Signals) -> Tensor:
     centred = centre(x, layout.mask, has_gaps)
     if has_gaps:
         z, norms, common = gap_distances(centred, centred)
-        if (apart := (common == 0) & pairs).any():
+        apart = (common == 0) & pairs
+        if apart.any():
             graph, *nodes = apart.nonzero()[0].tolist()
             raise NodeError(NO_OVERLAP, nodes, layout.locate(graph))
     else:
         gram = centred @ centred.mT
-        own = gram.diagonal(dim1=-2, dim2=-1)
-        norms = own[:, :, None] + own[:, None, :]
+        lengths = gram.diagonal(dim1=-2, dim2=-1)
+        norms = lengths[:, :, None] + lengths[:, None, :]
         z = norms - 2 * gram
     z = (z + z.mT) * (pairs / 2)
     # Duplicates and tight clusters cancel in the Gram formula: take their differences instead.
-    graph, i, j = ((z < _CANCELLED * norms) & pairs).nonzero(as_tuple=True)
+    graph, i, j = ((z < CANCELLED * norms) & pairs).nonzero(as_tuple=True)
     if len(graph):
         first = graph * layout.nodes
         z = z.index_put(
@@ -58,10 +59,12 @@ def noise_floor(x: Tensor, mask: Tensor | None, noise: float) -> Tensor:
     spread of the nodes if that is less, so that neither an outlier nor an offset raises it.
     """
     x = x.detach()
-    norms, first = x.square().nansum(-1, keepdim=True), x[:, :1]
+    norms = x.square().nansum(-1, keepdim=True)
+    first = x[:, :1]
     if mask is not None:
         first = x.take_along_dim(mask.long().argmax(1).view(-1, 1, 1), 1)
-        norms, x = norms.where(mask[..., None], torch.inf), x.where(mask[..., None], first)
+        norms = norms.where(mask[..., None], torch.inf)
+        x = x.where(mask[..., None], first)
     spread = (x - first).square_().nansum(-1, keepdim=True).amax(1, keepdim=True)
     return noise**2 * norms.amin(1, keepdim=True).minimum(spread)
 
@@ -94,8 +97,10 @@ def centre(x: Tensor, mask: Tensor | None, has_gaps: bool) -> Tensor:
 
 def gap_distances(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The distances, the sums of squares that they came from, and the observations in common."""
-    in_rows, in_columns = (~rows.isnan()).to(rows), (~columns.isnan()).to(rows)
-    rows, columns = rows.nan_to_num(), columns.nan_to_num()
+    in_rows = (~rows.isnan()).to(rows)
+    in_columns = (~columns.isnan()).to(rows)
+    rows = rows.nan_to_num()
+    columns = columns.nan_to_num()
     common = in_rows @ in_columns.mT
     norms = rows.square() @ in_columns.mT + in_rows @ columns.square().mT
     stretch = rows.shape[-1] / common.clamp_min(1)
@@ -119,7 +124,7 @@ def pair_gradient(x: Tensor, i: Tensor, j: Tensor, grad: Tensor, has_gaps: bool)
 def _differences(
     x: Tensor, i: Tensor, j: Tensor, has_gaps: bool
 ) -> Iterator[tuple[slice, Tensor, Tensor | float]]:
-    size = max(1, _CHUNK // x.shape[1]) * (1 if x.is_cpu else 128)
+    size = max(1, _CHUNK // x.shape[1])
     for start in range(0, len(i), size):
         part = slice(start, start + size)
         difference = x.index_select(0, i[part]).sub_(x.index_select(0, j[part]))

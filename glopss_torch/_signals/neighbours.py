@@ -36,7 +36,7 @@ class Metric(ABC):
 
     @abstractmethod
     def _tiles(self, rows: Tensor, radius: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Some rows, and lower bounds on their z_ij − cover_i − cover_j for every column j.
+        """Some rows, and lower bounds on their z_ij − radius_i − radius_j for every column j.
 
         Columns past the last node, and a row's own, are far. A tile holds until the next one.
         """
@@ -49,7 +49,7 @@ class Metric(ABC):
         return index, bound
 
     def within(self, rows: Tensor, radius: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Every pair (i in `rows`, j) with z_ij < cover_i + cover_j, and perhaps a few more."""
+        """Every pair (i in `rows`, j) with z_ij < radius_i + radius_j, and perhaps a few more."""
         for part, tile in self._tiles(rows, radius):
             groups = tile.view(len(part), _PAD // 4, -1)
             row, group = (groups.amin(1) < 0).nonzero(as_tuple=True)
@@ -150,11 +150,12 @@ class SignalMetric(Metric):
             if not len(chosen):
                 continue
             shift = 0 * self._norms if radius is None else radius / self._unit
-            own = self._norms - shift - _rounding(self._x, dtype) * (self._norms + shift.abs())
-            own, one = own.clamp_min(-math.sqrt(_INFINITY))[:, None], torch.ones_like(own)[:, None]
-            left = torch.cat([-2 * self._x, own, one], 1).to(dtype)
+            of_node = self._norms - shift - _rounding(self._x, dtype) * (self._norms + shift.abs())
+            of_node = of_node.clamp_min(-math.sqrt(_INFINITY))[:, None]
+            one = torch.ones_like(of_node)
+            left = torch.cat([-2 * self._x, of_node, one], 1).to(dtype)
             right = left.new_zeros(left.shape[1], self._width)
-            right[:, : self.nodes] = torch.cat([self._x, one, own], 1).T
+            right[:, : self.nodes] = torch.cat([self._x, one, of_node], 1).T
             right[-1, self.nodes :] = _INFINITY
             parts = self._split(chosen)
             buffer = left.new_empty(len(parts[0]), self._width)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.checks import NodeError, as_mask, as_tensor
 from .._core.layout import Layout, node_counts, pair_mask
-from .._core.operators import is_traced, vmap_in_turn
+from .._core.operators import WAITS_FOR_DEVICE, is_traced, vmap_in_turn
 from .._core.precision import double, widest
 
 _LARGEST = 1e60  # the solvers square squared distances, and that must stay finite in float64
@@ -22,12 +22,15 @@ class Signals(NamedTuple):
     has_gaps: bool
 
     def double(self) -> "Signals":
-        x, mask = double(self.x), self.layout.mask
+        """In float64, and so on the CPU if the device has none."""
+        x = double(self.x)
+        mask = self.layout.mask
         layout = self.layout._replace(mask=None if mask is None else mask.to(x.device))
         return Signals(x, layout, self.has_gaps)
 
 
 def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals:
+    """Check the caller's signals, `[..., nodes, signals]`, and flatten their batch."""
     x = as_tensor("x", x)
     if x.ndim < 2 or x.shape[-1] == 0:
         raise ValueError(
@@ -52,7 +55,8 @@ def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
     z, layout = _flat(z, mask)
     if layout.mask is not None:
         z = z.where(pair_mask(z, layout.mask), 0.0)
-    if traced := is_traced(z):
+    traced = is_traced(z)
+    if traced:
         z = z + _check(z.detach(), layout.mask, layout.shape, name, False, "raise")
     if traced or not _check_distances(name, z.detach(), layout):
         z = (z / 2 + z.mT / 2).where(pair_mask(z, None), 0.0)
@@ -96,7 +100,7 @@ def _standardize(x: Tensor) -> Tensor:
     return (centred * variance.where(variance > 0, 1.0).rsqrt()).where(seen, torch.nan)
 
 
-@torch.library.custom_op("glopss::check", mutates_args=())
+@torch.library.custom_op("glopss::check", mutates_args=(), tags=WAITS_FOR_DEVICE)
 def _check(
     x: Tensor,
     mask: Tensor | None,
@@ -114,7 +118,7 @@ def _check(
     return x.new_zeros(())
 
 
-_check.register_fake(lambda x, *rest: x.new_empty(()))
+_check.register_fake(lambda x, *options: x.new_empty(()))
 vmap_in_turn(_check)
 
 
@@ -122,7 +126,8 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
     """Raise for a faulty node, and say whether there are gaps."""
 
     def refuse(faulty: Tensor, problem: str) -> None:
-        if (faulty := faulty if layout.mask is None else faulty & layout.mask).any():
+        faulty = faulty if layout.mask is None else faulty & layout.mask
+        if faulty.any():
             graph, node = faulty.nonzero()[0].tolist()
             raise NodeError(problem, [node], layout.locate(graph))
 

@@ -25,19 +25,26 @@ class TreeMetric(SignalMetric):
     def __init__(self, x: Tensor) -> None:
         super().__init__(x)
         self._tree = KDTree(x.numpy(), balanced_tree=False)
-        self._count, self._too_wide = 1, np.zeros(self.nodes, bool)
+        self._count = 1
+        self._too_wide = np.zeros(self.nodes, bool)
 
     def nearest(self, count: int) -> tuple[Tensor, Tensor]:
         self._count = count
-        index, bound = np.empty((self.nodes, count), np.int64), np.empty(self.nodes)
+        index = np.empty((self.nodes, count), np.int64)
+        bound = np.empty(self.nodes)
         for rows, z, found in self._query(self._tree.indices, count + 1):
-            own = found == rows[:, None]
-            own[:, -1] |= ~own.any(1)  # among many duplicates, a node may not find itself
-            index[rows], bound[rows] = found[~own].reshape(-1, count), z[:, -1]
+            is_itself = found == rows[:, None]
+            is_itself[:, -1] |= ~is_itself.any(
+                1
+            )  # among many duplicates, a node may not find itself
+            index[rows] = found[~is_itself].reshape(-1, count)
+            bound[rows] = z[:, -1]
         return torch.from_numpy(index), torch.from_numpy(bound)
 
     def within(self, rows: Tensor, radius: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        pending, reach, order = np.zeros(self.nodes, bool), 2 * radius.numpy(), self._tree.indices
+        pending = np.zeros(self.nodes, bool)
+        reach = 2 * radius.numpy()
+        order = self._tree.indices
         pending[rows.numpy()] = True
         count = 2 * self._count
         while count <= min(_LARGEST_BALL * self._count, self.nodes):
@@ -53,7 +60,8 @@ class TreeMetric(SignalMetric):
     def _query(self, rows: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, ...]]:
         """Some rows, lower bounds on the distances to their nearest, and those. Rows in the
         tree's own order keep the cache warm, which halves the time."""
-        for start in range(0, len(rows), size := max(1, _HELD // count)):
+        size = max(1, _HELD // count)
+        for start in range(0, len(rows), size):
             part = rows[start : start + size]
             distance, found = self._tree.query(
                 self._tree.data[part], count, workers=torch.get_num_threads()

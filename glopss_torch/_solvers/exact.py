@@ -2,12 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import torch
-from torch import Tensor
 
 from .._core.checks import NodeError, check_choice, check_count, check_positive, warn_unconverged
 from .._core.edges import both_directions
@@ -16,16 +15,18 @@ from .admm import ADMMOptions
 from .admm.prox import SHRINK
 from .admm.run import ADMMPlan
 from .compiled import kernel
-from .known import ends_of, named_pairs, renumbered
 from .newton.dense import solve_dense
 from .operator import operator
-from .problem import Edges, Inputs, Optimum, Problem, Settings, merge
+from .problem import Edges, Inputs, OnGraphs, Optimum, RaggedBatch, Settings, merge
+from .ragged import line_up
 from .sparse.candidates import TooDenseError
-from .sparse.solve import solve_sparse
+from .sparse.solve import has_few_dimensions, solve_sparse
+from .triton.launch import solve_by_kernel
 
-SOLVERS = ("auto", "compiled", "newton", "sparse", "admm", "grass")
+SOLVERS = ("auto", "compiled", "newton", "sparse", "triton", "admm", "grass")
 # Nodes from which a graph is solved on a list of pairs. Measured on a CPU, and a guess for a GPU.
-_SPARSE_FROM = {"compiled": 2000, "auto": 4000, "newton": math.inf, "sparse": 0}
+_SPARSE_FROM = {"compiled": 4000, "auto": 4000, "newton": math.inf, "triton": math.inf, "sparse": 0}
+_TREE_FROM = 2000  # on a CPU, for points in few dimensions
 _SPARSE_FROM_IF_ALLOWED = 256
 _DENSE_FALLBACK = 4000  # nodes up to which a graph with too many candidates is solved densely
 _FAR_FROM_DEGREE = 2.0  # a factor
@@ -33,6 +34,8 @@ _FAR_FROM_DEGREE = 2.0  # a factor
 
 @dataclass(frozen=True)
 class Method:
+    """The user's choice of solver, and its options."""
+
     solver: str
     regularizer: str
     tol: float | None
@@ -94,119 +97,89 @@ class Method:
 
 @operator
 def optimum(inputs: Inputs, settings: Settings) -> Edges:
-    x, settings = inputs.x, settings.resolved(inputs.x)
-    problem, members, owner = _ragged(inputs, settings)
+    """The exact edges of every graph of a batch, differentiably."""
+    settings = settings.resolved(inputs.x)
+    batch, members, owner = line_up(inputs, settings)
     try:
-        parts = list(_parts(problem))
+        parts = list(_parts(batch))
     except NodeError as error:
-        layout = Layout(x.shape[:-1], x.dtype, None)
         rows = error.nodes if members is None else members[[*error.nodes]].tolist()
-        graph = layout.locate(rows[0] // layout.nodes)
-        raise NodeError(error.problem, [row % layout.nodes for row in rows], graph) from None
-    found = merge(parts, len(problem.starts) - 1, x.device)
-    _warn(found, settings)
+        raise _in_callers_numbering(error, rows, inputs.x.shape[:-1]) from None
+    on_pairs, on_graphs = merge(parts, len(batch.starts) - 1, inputs.x.device)
+    _warn(on_graphs, settings)
 
-    pairs, nearest = found.pairs, found.nearest
-    if members is not None:
-        pairs, nearest = members[pairs], members[nearest]
+    pairs = on_pairs.pairs if members is None else members[on_pairs.pairs]
     if settings.solver == "compiled":
-        index, place = kernel().both_directions(pairs, owner.shape[0])
+        edge_index, place = kernel().both_directions(pairs, owner.shape[0])
     else:
-        index, place = both_directions(pairs[0], pairs[1], len(owner))
-    status = found.residual, found.iterations
+        edge_index, place = both_directions(pairs[0], pairs[1], len(owner))
     return Edges(
-        found.weight,
-        found.log_scale,
-        pairs,
-        index,
-        place,
-        owner,
-        *status,
-        found.cost,
-        nearest,
-        found.slope,
+        weight=on_pairs.weight,
+        log_scale=on_graphs.log_scale,
+        pairs=pairs,
+        edge_index=edge_index,
+        place=place,
+        owner=owner,
+        residual=on_graphs.residual,
+        iterations=on_graphs.iterations,
+        cost=on_pairs.cost,
+        nearest=on_pairs.nearest if members is None else members[on_pairs.nearest],
+        slope=on_pairs.slope,
     )
 
 
-def _ragged(inputs: Inputs, settings: Settings) -> tuple[Problem, Tensor | None, Tensor]:
-    """The graphs one after another, without padding; each node's row, if moved; its graph."""
-    x, mask, batch, log_factor, prior, prior_factor, allowed = inputs
-    *shape, nodes, _ = x.shape
-    rows, graphs = x.flatten(0, -2) if shape else x, math.prod(shape)
-    if batch is not None:
-        labels, owner = batch.unique(return_inverse=True)
-        graphs = len(labels)
-    elif graphs == 1:
-        owner = torch.zeros(nodes, dtype=torch.long, device=x.device)
-    else:
-        owner = torch.arange(graphs, device=x.device).repeat_interleave(nodes)
-    log_factor = None if log_factor is None else log_factor.expand(graphs)
-    if mask is batch is prior is allowed is None and settings.metric == "euclidean":
-        starts = [graph * nodes for graph in range(graphs + 1)]
-        return Problem(rows, starts, None, log_factor, None, None, None, settings), None, owner
-
-    members, kept = owner.argsort(stable=True), None if mask is None else mask.flatten()
-    if settings.metric == "cosine":
-        kept = rows.nan_to_num().any(-1)  # padding is zero too
-    if allowed is not None:  # a node with no allowed pair stays out
-        allowed = ends_of(named_pairs("allowed", allowed, mask, owner).keys, len(rows))
-        usable = allowed[0] != allowed[1]
-        ends = allowed[:, usable if kept is None else usable & kept[allowed].all(0)].flatten()
-        kept = torch.zeros_like(owner, dtype=torch.bool).index_fill_(0, ends, True)
-    members = members if kept is None else members[kept[members]]
-    sizes = owner.new_zeros(graphs).index_add_(0, owner[members], torch.ones_like(members))
-    if allowed is not None:
-        allowed = renumbered(allowed, members, len(rows))[0]
-    if prior is not None and prior_factor is not None:
-        named = named_pairs("prior", prior, mask, owner)
-        prior, order = renumbered(ends_of(named.keys, len(rows)), members, len(rows))
-        prior_factor = named.mean(prior_factor)[order]
-    rows = rows if kept is None and batch is None else rows.index_select(0, members)
-    columns = members % max(nodes, 1) if settings.precomputed else None
-    starts = list(accumulate(sizes.tolist(), initial=0))
-    return (
-        Problem(rows, starts, columns, log_factor, prior, prior_factor, allowed, settings),
-        members,
-        owner,
-    )
+def _in_callers_numbering(error: NodeError, rows: Sequence[int], shape: Sequence[int]) -> NodeError:
+    layout = Layout(shape=tuple(shape), dtype=torch.float64, mask=None)
+    graph = layout.locate(rows[0] // layout.nodes)
+    return NodeError(error.problem, [row % layout.nodes for row in rows], graph)
 
 
-def _parts(problem: Problem) -> Iterator[Optimum]:
+def _parts(batch: RaggedBatch) -> Iterator[Optimum]:
     """Large graphs one by one, and then all small ones together."""
-    solver, small = problem.settings.solver, []
-    sparse_from = _SPARSE_FROM[solver]
-    if problem.allowed is not None:
-        sparse_from = min(sparse_from, _SPARSE_FROM_IF_ALLOWED)
-    for graph, (first, end) in enumerate(pairwise(problem.starts)):
-        if (nodes := end - first) >= max(sparse_from, 2):
-            may_retry = solver != "sparse" and nodes <= _DENSE_FALLBACK
-            try:
-                yield solve_sparse(problem, graph, nodes**2 / 8 if may_retry else math.inf)
-                continue
-            except TooDenseError:
-                if not may_retry:
-                    raise
-        if nodes > 1:
+    solver = batch.settings.solver
+    least_sparse = _SPARSE_FROM_IF_ALLOWED if batch.allowed is not None else _TREE_FROM
+    least_sparse = min(least_sparse, _SPARSE_FROM[solver])
+    small = []
+    for graph, (first, end) in enumerate(pairwise(batch.starts)):
+        nodes = end - first
+        optimum = _solve_if_large(batch, graph, nodes) if nodes >= max(least_sparse, 2) else None
+        if optimum is not None:
+            yield optimum
+        elif nodes > 1:
             small.append(graph)
     if small and solver == "compiled":
-        yield from kernel().solve_small(problem, small)
+        yield from kernel().solve_small(batch, small)
+    elif solver == "triton":
+        yield from solve_by_kernel(batch, small)
     else:
-        yield from solve_dense(problem, small)
+        yield from solve_dense(batch, small)
 
 
-def _warn(found: Optimum, settings: Settings) -> None:
-    tied = None
-    for residual, degree, target in zip(
-        *(v.tolist() for v in (found.residual, found.degree, found.target)), strict=True
-    ):
-        if not residual <= settings.tol:
-            warn_unconverged(found.residual <= settings.tol, found.residual, settings.tol)
-            return
+def _solve_if_large(batch: RaggedBatch, graph: int, nodes: int) -> Optimum | None:
+    """On a list of pairs. None if the whole matrix is the better way after all."""
+    solver = batch.settings.solver
+    has_short_list = batch.allowed is not None or has_few_dimensions(batch, nodes)
+    if nodes < _SPARSE_FROM[solver] and not has_short_list:
+        return None
+    may_retry = solver != "sparse" and nodes <= _DENSE_FALLBACK
+    try:
+        return solve_sparse(batch, graph, max_pairs=nodes**2 / 8 if may_retry else math.inf)
+    except TooDenseError:
+        if not may_retry:
+            raise
+        return None
+
+
+def _warn(found: OnGraphs, settings: Settings) -> None:
+    """Of graphs that did not converge, or else of a degree that is out of reach."""
+    if not all(residual <= settings.tol for residual in found.residual.tolist()):
+        warn_unconverged(found.residual <= settings.tol, found.residual, settings.tol)
+        return
+    for degree, target in zip(found.degree.tolist(), found.target.tolist(), strict=True):
         if degree and not 1 / _FAR_FROM_DEGREE <= degree / max(target, 1) <= _FAR_FROM_DEGREE:
-            tied = degree, target
-    if tied:
-        warnings.warn(
-            f"a graph has mean degree {tied[0]:.1f} where {tied[1]:.3g} was asked for, since many "
-            "of its distances are tied; merge identical nodes, or add features that differ",
-            stacklevel=2,
-        )
+            warnings.warn(
+                f"a graph has mean degree {degree:.1f} where {target:.3g} was asked for, since "
+                "many of its distances are tied; merge identical nodes, or add features that differ",
+                stacklevel=2,
+            )
+            return

@@ -1,5 +1,7 @@
 """The backward pass of every Newton solver: weights → costs → distances → signals."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,64 +11,89 @@ from .compiled import kernel
 from .known import ends_of, named_pairs
 from .problem import Edges, Inputs, Settings
 
+_FLOAT32_LOG_SCALE = 40  # beyond this, the gradient in a distance leaves float32's range
 
-def backward(
-    grad_weight: Tensor, grad_log_scale: Tensor, inputs: Inputs, found: Edges, settings: Settings
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients in `x`, in the logarithm of each graph's scale, and in the prior's factors."""
-    x, owner, rows = inputs.x, found.owner, inputs.x.flatten(0, -2)
-    settings = settings.resolved(x)
-    solver = kernel() if settings.solver == "compiled" else implicit
-    pairs, weight, cost = found.pairs, found.weight, found.cost
-    if not (real := weight > 0).all():  # the padding of `vmap`
-        pairs, weight, cost, grad_weight = (
-            pairs[:, real],
-            weight[real],
-            cost[real],
-            grad_weight[real],
+
+class Upstream(NamedTuple):
+    """The gradients of the loss in the two fields of `Edges` that carry one."""
+
+    weight: Tensor
+    log_scale: Tensor
+
+
+class Gradients(NamedTuple):
+    x: Tensor
+    log_scale: Tensor  # [graphs]; it is also the gradient in `log_factor`
+    prior_factor: Tensor
+
+
+def backward(upstream: Upstream, inputs: Inputs, found: Edges, settings: Settings) -> Gradients:
+    """The gradients in the solver's inputs."""
+    settings = settings.resolved(inputs.x)
+    is_edge = found.weight > 0
+    if not is_edge.all():  # the padding of `vmap`
+        upstream = upstream._replace(weight=upstream.weight[is_edge])
+        found = found._replace(
+            pairs=found.pairs[:, is_edge], weight=found.weight[is_edge], cost=found.cost[is_edge]
         )
-    grad_cost = solver.cost_gradient(pairs, weight, grad_weight, owner, settings.single)
-    grad_log_scale = grad_log_scale.index_add(0, _of(owner, pairs[0]), grad_cost * cost)
+    solver = kernel() if settings.solver == "compiled" else implicit
+    in_cost = solver.cost_gradient(
+        found.pairs, found.weight, upstream.weight, found.owner, settings.single
+    )
+    graph_of_edge = _at(found.owner, found.pairs[0])
+    in_log_scale = upstream.log_scale.index_add(0, graph_of_edge, in_cost * found.cost)
 
     # A distance acts through its own edge, and through the scale if it is one of the nearest.
-    i, j = ends = torch.cat([pairs, found.nearest], 1)
-    through_scale = _of(_of(grad_log_scale, owner), found.nearest[0]) * found.slope
-    grad_z = torch.cat([grad_cost, through_scale]) * _of(_of(found.log_scale.exp(), owner), i)
-    grad_factor = grad_z.new_zeros(0)
+    through_scale = _at(_at(in_log_scale, found.owner), found.nearest[0]) * found.slope
+    ends = torch.cat([found.pairs, found.nearest], 1)
+    scale = _at(_at(found.log_scale.exp(), found.owner), ends[0])
+    in_z = torch.cat([in_cost, through_scale]) * scale
+    in_prior_factor = in_z.new_zeros(0)
     if inputs.prior is not None and inputs.prior.shape[1]:
-        grad_z, grad_factor = _through_prior(grad_z, ends, inputs, owner, settings)
+        in_z, in_prior_factor = _through_prior(in_z, ends, inputs, found.owner, settings)
 
-    if settings.precomputed:
-        entries = torch.cat([i, j]), torch.cat([j, i]) % max(x.shape[-1], 1)
-        grad_x = torch.zeros_like(rows).index_put_(entries, (grad_z / 2).to(x).repeat(2), True)
-    elif solver is implicit or settings.has_gaps:
-        moderate = x.dtype == torch.float32 and bool((found.log_scale.abs() < 40).all())
-        rows, grad_z = (rows, grad_z.float()) if moderate else (rows.to(grad_z), grad_z)
-        grad_x = pair_gradient(rows, i, j, grad_z, settings.has_gaps)
-    else:
-        grad_x = solver.signal_gradient(rows, ends, grad_z)
-    return grad_x.to(x).contiguous().view(x.shape), grad_log_scale, grad_factor
+    in_rows = _through_distances(in_z, ends, inputs.x.flatten(0, -2), found.log_scale, settings)
+    in_x = in_rows.to(inputs.x).contiguous().view(inputs.x.shape)
+    return Gradients(x=in_x, log_scale=in_log_scale, prior_factor=in_prior_factor)
 
 
-def _of(values: Tensor, index: Tensor) -> Tensor:
+def _at(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index)
 
 
+def _through_distances(
+    in_z: Tensor, ends: Tensor, rows: Tensor, log_scale: Tensor, settings: Settings
+) -> Tensor:
+    """The gradient in the rows of `x`, from that in the distances of the pairs `ends`."""
+    i, j = ends
+    if settings.precomputed:
+        entries = torch.cat([i, j]), torch.cat([j, i]) % max(rows.shape[1], 1)
+        halves = (in_z / 2).to(rows).repeat(2)
+        return torch.zeros_like(rows).index_put_(entries, halves, accumulate=True)
+    if settings.solver == "compiled" and not settings.has_gaps:
+        return kernel().signal_gradient(rows, ends, in_z)
+    if rows.dtype == torch.float32 and bool((log_scale.abs() < _FLOAT32_LOG_SCALE).all()):
+        in_z = in_z.float()
+    return pair_gradient(rows.to(in_z), i, j, in_z, settings.has_gaps)
+
+
 def _through_prior(
-    grad: Tensor, ends: Tensor, inputs: Inputs, owner: Tensor, settings: Settings
+    in_reduced: Tensor, ends: Tensor, inputs: Inputs, owner: Tensor, settings: Settings
 ) -> tuple[Tensor, Tensor]:
     """From the gradient in the reduced distances, those in the plain ones and in the factors."""
     assert inputs.prior is not None
     assert inputs.prior_factor is not None
-    named, rows = named_pairs("prior", inputs.prior, inputs.mask, owner), inputs.x.flatten(0, -2)
+    rows = inputs.x.flatten(0, -2)
+    named = named_pairs("prior", inputs.prior, inputs.mask, owner)
     keys = ends.amin(0) * len(rows) + ends.amax(0)
     place = torch.searchsorted(named.keys, keys).clamp_max_(len(named.keys) - 1)
     is_prior = named.keys[place] == keys
-    total = grad.new_zeros(len(named.keys)).index_add_(0, place, grad * is_prior)
+    by_pair = in_reduced.new_zeros(len(named.keys)).index_add_(0, place, in_reduced * is_prior)
     i, j = ends_of(named.keys, len(rows))
     if settings.precomputed:
         z = rows[i, j % rows.shape[1]]
     else:
-        z = pair_distances(rows.to(grad), i, j, settings.has_gaps)
-    grad_factor = ((total * z).where(total != 0, 0.0) / named.place.bincount())[named.place]
-    return grad * named.mean(inputs.prior_factor)[place].where(is_prior, 1.0), grad_factor
+        z = pair_distances(rows.to(in_reduced), i, j, settings.has_gaps)
+    in_factor = (by_pair * z).where(by_pair != 0, 0.0) / named.place.bincount()
+    factor = named.mean(inputs.prior_factor)[place].where(is_prior, 1.0)
+    return in_reduced * factor, in_factor[named.place]

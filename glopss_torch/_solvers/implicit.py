@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from .._core.precision import double
-from .newton.pairs import SparsePairs
+from .newton.pairs import DENSE, SparsePairs
 
 REFINEMENTS = 8
 ACCURACY = 1e-6  # of the linear system, relative to its terms; short of it, backward raises
 WELL_CURVED = 1e-3  # above this curvature at every node, one solve is accurate
 LEAST_CURVATURE = 1e-9  # below this, rounding decides y along the Hessian's null space
+# Up to these, the system is factorised as padded matrices, in a few operators. Conjugate gradients
+# would take hundreds.
+_DENSE_NODES = 512
+_DENSE_PAIRS = 2**25
 INACCURATE = (
     "the gradient cannot be computed accurately: the distances are too large for alpha and "
     "beta. Rescale the signals, or ask for a degree."
@@ -21,46 +25,103 @@ INACCURATE = (
 
 
 def solve_tolerance(single: bool) -> float:
+    """Of conjugate gradients, for a caller in float32 or in float64."""
     return 1e-6 if single else 1e-10
 
 
 def cost_gradient(
     ends: Tensor, weight: Tensor, grad: Tensor, owner: Tensor, single: bool
 ) -> Tensor:
-    """For the edges `ends` of a whole batch at once. `owner` is each node's graph."""
-    pairs = SparsePairs(len(owner), *ends)
+    """The gradient in the costs of the edges `ends`, `[2, edges]`, of a whole batch at once.
 
-    def by_graph(values: Tensor, how: str) -> Tensor:
-        """Each node gets the `how` of its graph's values."""
-        values, graph = values.view(-1), owner.to(values.device)
-        reduced = values.scatter_reduce(0, graph, values, how, include_self=False)
-        return reduced[graph].view(1, -1, 1)
-
-    def solve(curvature: Tensor, rhs: Tensor, rtol: float) -> Tensor:
-        """At one size for all graphs, so that each is as accurate as if it were alone."""
-        size = by_graph(rhs.abs(), "amax").clamp_min(torch.finfo(rhs.dtype).tiny)
-        return pairs.solve(weight.to(rhs).view(1, -1, 1), curvature, rhs / size, rtol) * size
-
+    `grad` is that in their `weight`, and `owner` is each node's graph.
+    """
+    if not len(weight):
+        return torch.zeros_like(grad)
+    pairs = SparsePairs(len(owner), i=ends[0], j=ends[1])
     degrees = pairs.degrees(weight)
-    curvature, result = torch.where(degrees > 0, 2 * degrees.square(), 1.0), -grad.view(1, -1, 1)
-    if not (curvature < WELL_CURVED).any():
-        result, curvature = (result.float(), curvature.float()) if single else (result, curvature)
-        y = solve(curvature, -pairs.degrees(result), solve_tolerance(single))
-        return (result + pairs.spread(y)).view(-1).to(grad) / 2
+    curvature = torch.where(degrees > 0, 2 * degrees.square(), 1.0)
+    upstream = grad.view(1, -1, 1)
+    if (curvature < WELL_CURVED).any():
+        return _refined(ends, double(curvature), double(upstream), owner).view(-1).to(grad) / 2
+    if single:
+        upstream = upstream.float()
+        curvature = curvature.float()
+    rhs = pairs.degrees(upstream)
+    y = _by_factorisation(pairs, curvature, rhs, owner)
+    if y is None:
+        y = _by_conjugate_gradients(pairs, curvature, rhs, owner, solve_tolerance(single))
+    return (pairs.spread(y) - upstream).view(-1).to(grad) / 2
 
+
+def _by_factorisation(
+    pairs: SparsePairs, curvature: Tensor, rhs: Tensor, owner: Tensor
+) -> Tensor | None:
+    """y, `[1, nodes, 1]`. None if the padded matrices would be too large."""
+    sorted_owner, order = owner.sort(stable=True)
+    ranks = torch.arange(len(owner), device=owner.device)
+    ranks -= torch.searchsorted(sorted_owner, sorted_owner)
+    last_graph, last_rank = torch.stack([sorted_owner[-1], ranks.amax()]).tolist()
+    graphs = last_graph + 1
+    size = last_rank + 1
+    if size > _DENSE_NODES or graphs * size**2 > _DENSE_PAIRS:
+        return None
+    column = torch.empty_like(ranks).index_copy_(0, order, ranks)
+    row = column.add(owner, alpha=size)
+    upper = rhs.new_zeros(graphs * size, size)
+    upper[row[pairs.i], column[pairs.j]] = upper.new_ones(())
+    upper = upper.view(graphs, size, size)
+    edges = upper + upper.mT
+
+    def padded(values: Tensor, filling: float) -> Tensor:
+        flat = values.new_full((graphs * size,), filling).index_copy_(0, row, values.view(-1))
+        return flat.view(graphs, size, 1)
+
+    def solve(values: Tensor) -> Tensor:
+        return (
+            DENSE.solve(edges, diagonal, padded(values, 0.0), rtol=None)
+            .reshape(-1)[row]
+            .view_as(rhs)
+        )
+
+    diagonal = padded(curvature, 1.0)
+    y = solve(rhs)
+    # One refinement, since a nearly bipartite graph costs a factorisation in float32 its digits.
+    return y + solve(rhs - pairs.degrees(pairs.spread(y)) - curvature * y)
+
+
+def _by_conjugate_gradients(
+    pairs: SparsePairs, curvature: Tensor, rhs: Tensor, owner: Tensor, rtol: float
+) -> Tensor:
+    """At one size for all graphs, so that each is as accurate as if it were alone."""
+    size = _by_graph(rhs.abs(), owner, "amax").clamp_min(torch.finfo(rhs.dtype).tiny)
+    all_edges = rhs.new_ones(1, len(pairs.i), 1)
+    return pairs.solve(all_edges, curvature, rhs / size, rtol) * size
+
+
+def _refined(ends: Tensor, curvature: Tensor, upstream: Tensor, owner: Tensor) -> Tensor:
+    """Bᵀy − g on a stiff graph. It cancels, so it is carried as state, as the slack is in Newton."""
+    i, j = ends.to(curvature.device)
+    owner = owner.to(curvature.device)
+    pairs = SparsePairs(len(owner), i, j)
     # Lifting tiny curvatures by one common factor leaves y as it is; refinement does the rest.
-    result, curvature = double(result), double(curvature)
-    pairs = SparsePairs(len(owner), *ends.to(result.device))
-    lift = LEAST_CURVATURE / by_graph(curvature, "amin")
+    lift = LEAST_CURVATURE / _by_graph(curvature, owner, "amin")
     lifted = curvature.maximum((curvature * lift).clamp_max(1e5 * LEAST_CURVATURE))
-
-    # Bᵀy − g cancels on a stiff graph, so it is carried as state, as the slack is in Newton.
-    y, error = torch.zeros_like(curvature), -pairs.degrees(result)
+    y = torch.zeros_like(curvature)
+    result = -upstream
+    error = pairs.degrees(upstream)
     for _ in range(REFINEMENTS):
-        step = solve(lifted, error, solve_tolerance(False))
-        y, result = y + step, result + pairs.spread(step)
+        step = _by_conjugate_gradients(pairs, lifted, error, owner, solve_tolerance(single=False))
+        y = y + step
+        result = result + pairs.spread(step)
         error = -pairs.degrees(result) - curvature * y
         terms = pairs.degrees(result.abs()) + (curvature * y).abs()
-        if not (error.abs() > ACCURACY * by_graph(terms, "amax")).any():
-            return result.view(-1).to(grad) / 2
+        if not (error.abs() > ACCURACY * _by_graph(terms, owner, "amax")).any():
+            return result
     raise RuntimeError(INACCURATE)
+
+
+def _by_graph(values: Tensor, owner: Tensor, how: str) -> Tensor:
+    """Each node gets the `how` of its graph's values."""
+    values = values.view(-1)
+    return values.scatter_reduce(0, owner, values, how, include_self=False)[owner].view(1, -1, 1)

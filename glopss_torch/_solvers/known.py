@@ -7,6 +7,8 @@ from torch import Tensor
 
 
 class NamedPairs(NamedTuple):
+    """The distinct pairs of a user's `edge_index`."""
+
     keys: Tensor  # i · rows + j for rows i ≤ j, sorted and distinct
     place: Tensor  # of each of the user's edges among the keys
 
@@ -44,14 +46,21 @@ def check_pairs(name: str, index: Tensor, owner: Tensor) -> None:
 
 
 def ends_of(keys: Tensor, rows: int) -> Tensor:
+    """The two rows of each key, `[2, pairs]`."""
     return torch.stack([keys // max(rows, 1), keys % max(rows, 1)])
 
 
-def renumbered(ends: Tensor, members: Tensor, rows: int) -> tuple[Tensor, Tensor]:
-    """The pairs of two distinct `members`, by their places there and sorted; and which they are."""
+class Renumbered(NamedTuple):
+    pairs: Tensor  # [2, pairs], sorted and the lower node first
+    kept: Tensor  # the place that each had before
+
+
+def renumbered(ends: Tensor, members: Tensor, rows: int) -> Renumbered:
+    """The pairs of two distinct `members`, numbered by their places there."""
     place = members.new_full((rows,), -1)
     place[members] = torch.arange(len(members), device=members.device)
-    i, j = pairs = place[ends]
+    pairs = place[ends]
+    i, j = pairs
     kept = ((i >= 0) & (j > i)).nonzero().view(-1)
     kept = kept[(i * len(members) + j)[kept].argsort()]
-    return pairs[:, kept], kept
+    return Renumbered(pairs[:, kept], kept)

@@ -3,17 +3,18 @@
 Exported programs name these operators and their arguments, so neither may change.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.autograd import NO_SECOND_DERIVATIVE, first_order, wants_gradient
-from .._core.operators import is_traced, vmap_in_turn
+from .._core.operators import WAITS_FOR_DEVICE, is_traced, vmap_in_turn
 from .._core.precision import widest
-from .gradient import backward
+from .gradient import Gradients, Upstream, backward
 from .problem import Edges, Inputs, Settings
 
 Solver = Callable[[Inputs, Settings], Edges]
@@ -27,29 +28,41 @@ _SETTINGS = (
     "str metric, bool has_gaps, bool differentiable"
 )
 _EDGES = ", ".join(f"Tensor {name}" for name in Edges._fields)
-_NUM_INPUTS, _NUM_EDGES = len(Inputs._fields), len(Edges._fields)
+
+
+def _records(values: Sequence[Any], *kinds: Any) -> list[Any]:
+    """An operator's arguments are a flat list. Make them records of those kinds again, in turn."""
+    remaining = iter(values)
+    return [kind._make(islice(remaining, len(kind._fields))) for kind in kinds]
 
 
 def operator(solve: Solver) -> Solver:
     """Make `solve` differentiable and traceable. A plain call skips torch's dispatcher."""
 
     def flat(*arguments: Any) -> tuple[Tensor, ...]:
-        return tuple(solve(Inputs(*arguments[:_NUM_INPUTS]), Settings(*arguments[_NUM_INPUTS:])))
+        inputs, settings = _records(arguments, Inputs, Settings)
+        return tuple(solve(inputs, settings))
 
     def unshared(*arguments: Any) -> tuple[Tensor, ...]:
         return tuple(part.clone(memory_format=torch.contiguous_format) for part in flat(*arguments))
 
-    schema = f"({_INPUTS}, {_SETTINGS}) -> ({', '.join(['Tensor'] * _NUM_EDGES)})"
-    traced = torch.library.custom_op("glopss::optimum", unshared, mutates_args=(), schema=schema)
+    traced = torch.library.custom_op(
+        "glopss::optimum",
+        unshared,
+        mutates_args=(),
+        schema=f"({_INPUTS}, {_SETTINGS}) -> ({', '.join(['Tensor'] * len(Edges._fields))})",
+        tags=WAITS_FOR_DEVICE,
+    )
     traced.register_fake(_fake_optimum)
     traced.register_autograd(_backward, setup_context=_save)
     vmap_in_turn(traced)
 
-    class Optimum(torch.autograd.Function):
+    class ExactSolve(torch.autograd.Function):
         """The same rules, in the form that `torch.func` needs."""
 
         generate_vmap_rule = True
-        setup_context, backward = staticmethod(_save), staticmethod(_backward)
+        setup_context = staticmethod(_save)
+        backward = staticmethod(_backward)
 
         @staticmethod
         def forward(*arguments: Any) -> tuple[Tensor, ...]:
@@ -60,17 +73,21 @@ def operator(solve: Solver) -> Solver:
         followed = inputs.x, inputs.log_factor, inputs.prior_factor
         if not (is_traced(inputs.x) or any(map(wants_gradient, followed))):
             return solve(inputs, settings)
-        arguments = *inputs, *settings[:-1], True
-        recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        return Edges(*(torch.ops.glopss.optimum if recorded else Optimum.apply)(*arguments))
+        is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        call = torch.ops.glopss.optimum if is_recorded else ExactSolve.apply
+        return Edges(*call(*inputs, *settings._replace(differentiable=True)))
 
     return optimum
 
 
-def _fake_optimum(x: Tensor, mask: Any, batch: Any, *rest: Any) -> tuple[Tensor, ...]:
+def _fake_optimum(*arguments: Any) -> tuple[Tensor, ...]:
+    (inputs,) = _records(arguments, Inputs)
+    x = inputs.x
     unknown = torch.library.get_ctx().new_dynamic_size
-    pairs, edges, nearest, rows = unknown(), unknown(), unknown(), x.flatten(0, -2).shape[0]
-    graphs = x.new_empty(*x.shape[:-2], 1).numel() if batch is None else unknown()
+    pairs = unknown()
+    edges = unknown()
+    nearest = unknown()
+    graphs = x.new_empty(*x.shape[:-2], 1).numel() if inputs.batch is None else unknown()
 
     def real(*shape: Any) -> Tensor:
         return x.new_empty(shape, dtype=widest(x.device))
@@ -78,49 +95,63 @@ def _fake_optimum(x: Tensor, mask: Any, batch: Any, *rest: Any) -> tuple[Tensor,
     def whole(*shape: Any) -> Tensor:
         return x.new_empty(shape, dtype=torch.long)
 
-    return (
-        *(real(pairs), real(graphs), whole(2, pairs), whole(2, edges), whole(edges), whole(rows)),
-        *(real(graphs), whole(graphs), real(pairs), whole(2, nearest), real(nearest)),
+    fake = Edges(
+        weight=real(pairs),
+        log_scale=real(graphs),
+        pairs=whole(2, pairs),
+        edge_index=whole(2, edges),
+        place=whole(edges),
+        owner=whole(x.flatten(0, -2).shape[0]),
+        residual=real(graphs),
+        iterations=whole(graphs),
+        cost=real(pairs),
+        nearest=whole(2, nearest),
+        slope=real(nearest),
     )
+    return tuple(fake)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.mark_non_differentiable(*output[2:])
-    ctx.save_for_backward(*inputs[:_NUM_INPUTS], *output)
-    ctx.settings = inputs[_NUM_INPUTS:]
+    given, ctx.settings = _records(inputs, Inputs, Settings)
+    found = Edges._make(output)._asdict()
+    ctx.mark_non_differentiable(*(found[name] for name in found if name not in Upstream._fields))
+    ctx.save_for_backward(*given, *output)
 
 
-def _backward(ctx: Any, grad: Tensor, grad_log_scale: Tensor, *unused: Any) -> tuple[Any, ...]:
-    saved = ctx.saved_tensors
-    inputs, arguments = Inputs(*saved[:_NUM_INPUTS]), (grad, grad_log_scale, *saved, *ctx.settings)
-    grad_x, grad_scale, grad_factor = first_order(_gradients, saved[_NUM_INPUTS], *arguments)
-    if inputs.log_factor is not None and inputs.log_factor.shape[0] == 1:
-        grad_scale = grad_scale.sum(0, keepdim=True)
-    grads = Inputs(
-        grad_x,
-        log_factor=None if inputs.log_factor is None else grad_scale,
-        prior_factor=None if inputs.prior_factor is None else grad_factor,
+def _backward(ctx: Any, *grad_outputs: Any) -> tuple[Any, ...]:
+    (upstream,) = _records(grad_outputs, Upstream)
+    inputs, found = _records(ctx.saved_tensors, Inputs, Edges)
+    arguments = (*upstream, *inputs, *found, *ctx.settings)
+    gradients = Gradients._make(first_order(_gradients, found.weight, *arguments))
+    in_log_factor = gradients.log_scale
+    if inputs.log_factor is not None and inputs.log_factor.shape[0] == 1:  # one for all graphs
+        in_log_factor = in_log_factor.sum(0, keepdim=True)
+    in_inputs = Inputs(
+        x=gradients.x,
+        log_factor=None if inputs.log_factor is None else in_log_factor,
+        prior_factor=None if inputs.prior_factor is None else gradients.prior_factor,
     )
-    return *grads, *[None] * len(ctx.settings)
+    return *in_inputs, *[None] * len(ctx.settings)
 
 
 def _gradients(*arguments: Any) -> tuple[Tensor, ...]:
     return (_traced_gradients if is_traced(arguments[0]) else _flat_gradients)(*arguments)
 
 
-def _flat_gradients(grad: Tensor, grad_log_scale: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    inputs, found, settings = (
-        rest[:_NUM_INPUTS],
-        rest[_NUM_INPUTS:][:_NUM_EDGES],
-        rest[-len(Settings._fields) :],
+def _flat_gradients(*arguments: Any) -> tuple[Tensor, ...]:
+    upstream, inputs, found, settings = _records(arguments, Upstream, Inputs, Edges, Settings)
+    return tuple(backward(upstream, inputs, found, settings))
+
+
+def _fake_gradients(*arguments: Any) -> tuple[Tensor, ...]:
+    upstream, inputs = _records(arguments, Upstream, Inputs)
+    prior_pairs = 0 if inputs.prior_factor is None else inputs.prior_factor.shape[0]
+    fake = Gradients(
+        x=inputs.x.new_empty(inputs.x.shape),
+        log_scale=upstream.weight.new_empty(upstream.log_scale.shape),
+        prior_factor=upstream.weight.new_empty(prior_pairs),
     )
-    return backward(grad, grad_log_scale, Inputs(*inputs), Edges(*found), Settings(*settings))
-
-
-def _fake_gradients(grad: Tensor, grad_log_scale: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    x, *_, factor, _ = rest[:_NUM_INPUTS]
-    factors = grad.new_empty(0 if factor is None else factor.shape[0])
-    return x.new_empty(x.shape), grad.new_empty(grad_log_scale.shape), factors
+    return tuple(fake)
 
 
 def _refuse(*unused: Any) -> None:
@@ -133,6 +164,7 @@ _traced_gradients = torch.library.custom_op(
     mutates_args=(),
     schema=f"(Tensor grad, Tensor grad_log_scale, {_INPUTS}, {_EDGES}, {_SETTINGS}) "
     "-> (Tensor, Tensor, Tensor)",
+    tags=WAITS_FOR_DEVICE,
 )
 _traced_gradients.register_fake(_fake_gradients)
 _traced_gradients.register_autograd(_refuse)

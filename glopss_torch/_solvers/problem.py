@@ -9,11 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.checks import NodeError
-from .._core.layout import Layout, padded_rows
-from .._core.precision import double, widest
-from .._signals.distances import noise_floor, noise_level, squared_distances, without_noise
-from .._signals.prepare import Signals
+from .._core.precision import widest
+from .._signals.distances import noise_level
 
 
 class Settings(NamedTuple):
@@ -31,9 +28,10 @@ class Settings(NamedTuple):
         """With what only the values and the device of `x` can tell."""
         if self.solver == "compiled" and not x.is_cpu:
             raise ValueError(f"solver='compiled' runs on a CPU, not on {x.device}; use 'auto'")
-        solver = "compiled" if self.solver == "auto" and x.is_cpu else self.solver
-        settings = Settings(solver, *self[1:])
-        return settings._replace(has_gaps=bool(x.isnan().any())) if self.has_gaps else settings
+        return self._replace(
+            solver="compiled" if self.solver == "auto" and x.is_cpu else self.solver,
+            has_gaps=self.has_gaps and bool(x.isnan().any()),
+        )
 
     @property
     def precomputed(self) -> bool:
@@ -55,96 +53,108 @@ class Inputs(NamedTuple):
     """A batch as the caller has it. Its nodes are numbered by their rows, padding included."""
 
     x: Tensor  # [..., nodes, features] with a `mask`, or [nodes, features] with a `batch`
-    mask: Tensor | None = None
-    batch: Tensor | None = None
-    log_factor: Tensor | None = None  # as in `Problem`, or one for all graphs
+    mask: Tensor | None = None  # [graphs, nodes]
+    batch: Tensor | None = None  # each row's graph
+    log_factor: Tensor | None = None  # as in `RaggedBatch`, or one for all graphs
     prior: Tensor | None = None  # an `edge_index` of the result, as `allowed` is
-    prior_factor: Tensor | None = None
+    prior_factor: Tensor | None = None  # on the distance of each of its pairs
     allowed: Tensor | None = None
 
 
 class Edges(NamedTuple):
-    """The optimum of such a batch. `Optimum` explains the rest."""
+    """The optimum of such a batch. Only `weight` and `log_scale` carry the gradient."""
 
-    weight: Tensor  # it and `log_scale` carry the gradient
-    log_scale: Tensor
-    pairs: Tensor
+    weight: Tensor  # [edges]
+    log_scale: Tensor  # [graphs]
+    pairs: Tensor  # [2, edges], each edge once, the lower node first
     edge_index: Tensor  # both directions, sorted
     place: Tensor  # of each of those in `pairs`
     owner: Tensor  # each node's graph
-    residual: Tensor
-    iterations: Tensor
-    cost: Tensor
-    nearest: Tensor
-    slope: Tensor
+    residual: Tensor  # [graphs]
+    iterations: Tensor  # [graphs]
+    cost: Tensor  # [edges]
+    nearest: Tensor  # [2, count], the pairs that the scale depends on
+    slope: Tensor  # of the logarithm of the scale, in their costs
 
 
-class Problem(NamedTuple):
-    """A ragged batch: graph g has the rows of `x` from `starts[g]` to `starts[g + 1]`."""
+class RaggedBatch(NamedTuple):
+    """Graphs one after another: graph g has the rows of `x` from `starts[g]` to `starts[g + 1]`."""
 
     x: Tensor
     starts: Sequence[int]
-    columns: Tensor | None  # each node's column, where x holds distances
-    log_factor: Tensor | None  # [graphs]: the scale, or a factor on the one that gives the degree
-    prior: Tensor | None  # [2, pairs], sorted and the lower node first, as `allowed` is
-    prior_factor: Tensor | None  # on the distances of those pairs
-    allowed: Tensor | None  # every node has one
     settings: Settings
+    log_factor: Tensor | None = None  # [graphs]: the scale, or a factor on the one for the degree
+    columns: Tensor | None = None  # each node's column, where x holds distances
+    prior: Tensor | None = None  # [2, pairs], sorted and the lower node first, as `allowed` is
+    prior_factor: Tensor | None = None  # on the distances of those pairs
+    allowed: Tensor | None = None  # every node has one
+
+    def sizes(self, graphs: Sequence[int]) -> list[int]:
+        """The nodes of each of those graphs."""
+        return [self.starts[graph + 1] - self.starts[graph] for graph in graphs]
 
 
-class Optimum(NamedTuple):
-    """The solution of some graphs of a batch. Values on graphs are zero for the others."""
+class OnPairs(NamedTuple):
+    """The lists of a solution. Nodes are numbered by their rows in the `RaggedBatch`."""
 
     pairs: Tensor  # [2, edges], each edge once, the lower node first
-    weight: Tensor
-    cost: Tensor
+    weight: Tensor  # [edges]
+    cost: Tensor  # [edges]
     nearest: Tensor  # [2, count], the pairs that the scale depends on
     slope: Tensor  # of the logarithm of the scale, in their costs
-    log_scale: Tensor  # [graphs], as are the rest
+
+
+class OnGraphs(NamedTuple):
+    """Each has a value for every graph of the batch, and a zero for those not solved here."""
+
+    log_scale: Tensor
     residual: Tensor  # max |λ · degree − 1|
     iterations: Tensor
     degree: Tensor  # the mean degree that the search found,
     target: Tensor  # and the one that it sought
 
 
+class Optimum(NamedTuple):
+    """The solution of some graphs of a batch."""
+
+    on_pairs: OnPairs
+    on_graphs: OnGraphs
+
+
 def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimum:
-    """One result, in the widest dtype of the `device`."""
+    """The solutions of disjoint sets of graphs as one, in the widest dtype of the `device`."""
     dtype = widest(device)
-    if len(parts) == 1 and (parts[0].weight.dtype, parts[0].weight.device) == (dtype, device):
-        return parts[0]
+    converted = [_converted(part, dtype, device) for part in parts]
+    if len(converted) <= 1:
+        return converted[0] if converted else _nothing(graphs, dtype, device)
+    lists = zip(*(part.on_pairs for part in converted), strict=True)
+    values = zip(*(part.on_graphs for part in converted), strict=True)
+    return Optimum(
+        on_pairs=OnPairs._make(torch.cat(field, -1) for field in lists),
+        on_graphs=OnGraphs._make(torch.stack(field).sum(0) for field in values),
+    )
+
+
+def _converted(part: Optimum, dtype: torch.dtype, device: torch.device) -> Optimum:
+    if part.on_pairs.weight.dtype == dtype and part.on_pairs.weight.device == device:
+        return part
+
+    def convert(values: Tensor) -> Tensor:
+        return values.to(device, dtype if values.is_floating_point() else values.dtype)
+
+    return Optimum(
+        on_pairs=OnPairs._make(map(convert, part.on_pairs)),
+        on_graphs=OnGraphs._make(map(convert, part.on_graphs)),
+    )
+
+
+def _nothing(graphs: int, dtype: torch.dtype, device: torch.device) -> Optimum:
     zeros = torch.zeros(graphs, dtype=dtype, device=device)
-    pairs, values = zeros.new_zeros(2, 0).long(), zeros[:0]
-    empty = Optimum(pairs, values, values, pairs, values, zeros, zeros, zeros.long(), zeros, zeros)
-    fields = [
-        [part.to(first) for part in (first, *rest)]
-        for first, *rest in zip(empty, *parts, strict=True)
-    ]
-    listed, summed = fields[:5], fields[5:]
-    return Optimum(*(torch.cat(f, -1) for f in listed), *(torch.stack(f).sum(0) for f in summed))
-
-
-def distance_matrices(
-    problem: Problem, graphs: Sequence[int], single: bool = False
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The squared distances of some graphs, padded; their rows; and the mask of the padding."""
-    x, settings = problem.x, problem.settings
-    rows, mask = padded_rows(problem.starts, graphs, x.device)
-    if problem.columns is not None:
-        z = x[rows]
-        if mask is not None or z.shape[1] != z.shape[2]:
-            z = z.gather(2, problem.columns[rows][:, None].expand(-1, z.shape[1], -1))
-        return z.float() if single else double(z), rows, mask
-    signals = Signals(x[rows], Layout(tuple(rows.shape), x.dtype, mask), settings.has_gaps)
-    try:
-        if single:  # by differences, which neither cancel nor use TensorFloat-32
-            x = (signals.x - signals.x[:, :1] if x.dtype == torch.float64 else signals.x).float()
-            z = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square_()
-        else:
-            z = squared_distances(signals := signals.double())
-    except NodeError as error:
-        raise NodeError(error.problem, rows[error.graph][[*error.nodes]].tolist()) from None
-    if settings.noise and not single:
-        z = without_noise(z, signals.x, signals.layout.mask, settings.noise)
-    elif settings.noise:  # a graph with a zero is solved again in float64
-        z = z.masked_fill_(z <= noise_floor(signals.x, None, settings.noise), 0.0)
-    return z, rows, mask
+    pairs = zeros.new_zeros(2, 0, dtype=torch.long)
+    values = zeros.new_zeros(0)
+    return Optimum(
+        on_pairs=OnPairs(pairs=pairs, weight=values, cost=values, nearest=pairs, slope=values),
+        on_graphs=OnGraphs(
+            log_scale=zeros, residual=zeros, iterations=zeros.long(), degree=zeros, target=zeros
+        ),
+    )

@@ -89,13 +89,41 @@ def open_dataset(
     elif path.is_dir():
         tables = _folder(path, options)
     else:
-        with reading(path):
-            tables = _stack(path, options)
+        tables = _checked_stack(path, options)
     given = {name: value for name, value in options.items() if value or value in (False, 0)}
     place = {"input": path.resolve().name, "path": str(path.resolve())}
     tables.description = {**place, "window": window, "stride": stride, **given}
     tables.reopen = partial(open_dataset, path.resolve(), window=window, stride=stride, **options)
     return tables
+
+
+def open_tables(path: Path, options: dict[str, Any]) -> Tables:
+    """As `open_dataset`, and a file that is one table is a dataset of that table."""
+    path.stat()
+    if _holds_several(path, options):
+        return _folder(path, options) if path.is_dir() else _checked_stack(path, options)
+    return Tables(
+        length=1,
+        load=lambda _: read_table(path, **options),
+        origin=lambda _: path,
+        name=lambda _: path.name,
+    )
+
+
+def _holds_several(path: Path, options: dict[str, Any]) -> bool:
+    with reading(path):
+        if path.suffix.lower() == ".npy":
+            return len(_Mapped(path).shape) > 2 + (options.get("channel") is not None)
+        if path.suffix.lower() == ".npz":
+            shapes = npz_shapes(path)
+            has_stack = any(len(shape) > 2 for shape in shapes.values())
+            return has_stack or (len(shapes) > 1 and options.get("key") is None)
+    return path.is_dir() and not is_10x(path)
+
+
+def _checked_stack(path: Path, options: dict[str, Any]) -> Tables:
+    with reading(path):
+        return _stack(path, options)
 
 
 def _folder(path: Path, options: dict[str, Any]) -> Tables:

@@ -87,6 +87,8 @@ def _placed(
     network: nx.Graph, positions: Any, observed: list[str], hidden: list[str]
 ) -> dict[str, np.ndarray]:
     """The caller's positions, and each hidden node amid its neighbours."""
+    if hasattr(positions, "detach"):  # a tensor, which may be on a GPU
+        positions = positions.detach().cpu().double()
     points = np.asarray(positions, float)
     if points.shape != (len(observed), 2) or not np.isfinite(points).all():
         raise ValueError(f"positions has shape {points.shape}; pass finite [{len(observed)}, 2]")

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..._core.autograd import first_order
 
+_BATCHED_SVD = 32
+
 
 def shrink_columns(k: Tensor, threshold: Tensor) -> Tensor:
     """Shorten each column by `threshold`, down to zero."""
@@ -20,7 +22,21 @@ def shrink_singular_values(k: Tensor, threshold: Tensor) -> Tensor:
     return _ShrinkSingularValues.apply(k, threshold)[0]
 
 
+def shrink_diagonal_singular_values(k: Tensor, threshold: Tensor) -> Tensor:
+    """The same for a diagonal K, whose blocks along the diagonal can be decomposed apart.
+
+    CUDA decomposes a batch in one call up to 32 × 32, and matrix by matrix beyond that.
+    """
+    graphs, nodes, _ = k.shape
+    size = min(nodes, _BATCHED_SVD)
+    diagonal = torch.nn.functional.pad(k.diagonal(0, 1, 2), (0, -nodes % size))
+    blocks = torch.diag_embed(diagonal.reshape(-1, size))
+    shrunk = shrink_singular_values(blocks, threshold.repeat_interleave(len(blocks) // graphs, 0))
+    return torch.diag_embed(shrunk.diagonal(0, 1, 2).reshape(graphs, -1)[:, :nodes])
+
+
 SHRINK = {"low_rank": shrink_singular_values, "column_sparse": shrink_columns}
+PROXIMAL_MAPS = SHRINK | {"diagonal_low_rank": shrink_diagonal_singular_values}
 
 
 def norm(k: Tensor, regularizer: str) -> Tensor:
@@ -57,7 +73,8 @@ class _ShrinkSingularValues(torch.autograd.Function):
 def _gradient_in_k(grad: Tensor, u: Tensor, s: Tensor, vh: Tensor, threshold: Tensor) -> Tensor:
     rotated = u.mT @ grad @ vh.mT
     s = s[:, :, None]
-    shrunk, kept = (s - threshold).relu(), s > threshold
+    shrunk = (s - threshold).relu()
+    kept = s > threshold
     # f is linear on each side of the threshold, so only a pair astride it needs a division.
     astride = kept != kept.mT
     of_differences = torch.where(astride, (shrunk - shrunk.mT) / (s - s.mT), kept.to(s))

@@ -77,10 +77,14 @@ def admm(
         iterations=torch.zeros_like(running.numbers),
         history=None,
     )
+    # The steps keep a diagonal K diagonal, and from a zero start it is.
+    is_diagonal = not (running.state.k * running.problem.pairs).any()
+    has_shortcut = is_diagonal and plan.regularizer == "low_rank"
+    proximal_map = "diagonal_low_rank" if has_shortcut else plan.regularizer
     history: list[Tensor] = []
     for iteration in range(1, plan.max_iter + 1):
         before = running.state
-        state = step(running.problem, before, running.settings, plan.regularizer, plan.grouped)
+        state = step(running.problem, before, running.settings, proximal_map, plan.grouped)
         running = running._replace(state=state)
         if watch is not None:
             watch(running.numbers, state)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core.layout import node_counts, pair_mask
-from .prox import SHRINK
+from .prox import PROXIMAL_MAPS
 
 _SAFETY = 0.99  # the steps must stay strictly below their bounds
 _RHO = 0.8  # the best fixed ρ is close to this times βλ/√nodes, from 20 to 107 nodes
@@ -155,7 +155,7 @@ class Blocks:
         shift = 2 * settings.tau_k * (_scalar_error(state, context) + 1 / settings.rho)
         moved = state.k - torch.diag_embed(_row(shift) * context.problem.nodes)
         threshold = _grid(settings.gamma * settings.tau_k / settings.rho)
-        return SHRINK[context.regularizer](moved, threshold)
+        return PROXIMAL_MAPS[context.regularizer](moved, threshold)
 
     def update_v(self, state: ADMMState, context: Context) -> Tensor:
         """The next r and slack, by a projected gradient step, `[graphs, 2]`."""

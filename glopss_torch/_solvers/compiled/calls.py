@@ -1,87 +1,131 @@
-"""The kernel for tensors: convert the arguments, and share a batch among threads."""
+"""The kernel for tensors: convert the arguments and the results."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.checks import check_fits
-from ..._core.layout import size_groups
+from ..constants import BARRIER
 from ..implicit import INACCURATE, solve_tolerance
-from ..newton.iteration import BARRIER, Outcome
+from ..newton.iteration import Outcome
 from ..newton.pairs import SparsePairs
-from ..problem import Optimum, Problem, distance_matrices
-from . import gradient
+from ..problem import OnGraphs, OnPairs, Optimum, RaggedBatch, Settings
+from . import distances, gradient
 from .edges import sorted_edges
 from .graphs import solve_graphs
-from .openmp import pause_idle_threads
+from .records import Array, KernelBatch, KernelOptions, PairList, Solutions, Source
 from .regions import newton_by_regions
+from .sources import as_array, sources
+from .threads import even_parts, in_threads, threads_for
 
-# With more features and more nodes than these, a matrix product gives the distances faster.
-_FEW_FEATURES, _FEW_NODES = 64, 128
-_HELD_PAIRS = 2**22  # of such distances, held at once
-_NODES_PER_THREAD = 1000  # about a millisecond of work, which pays for starting a thread
 _BYTES_PER_PAIR = 50  # at the peak, for a complete graph
-_NO_PAIRS, _NO_VALUES, _NO_MATRICES = np.empty((0, 2), np.int64), np.empty(0), np.empty((0, 0, 0))
+_NO_PAIRS = np.empty((0, 2), np.int64)
+_NO_STARTS = np.empty(0, np.int64)
+_NO_VALUES = np.empty(0)
 
 
-def solve_small(problem: Problem, graphs: Sequence[int]) -> Iterator[Optimum]:
-    """Graphs whose matrix of distances fits in memory."""
-    settings, starts, x = problem.settings, np.array(problem.starts), problem.x
-    sizes = [problem.starts[graph + 1] - problem.starts[graph] for graph in graphs]
-    check_fits(1, max(sizes), _BYTES_PER_PAIR, x.device)
-    prior, allowed, ranges = _rows(problem.prior), _rows(problem.allowed), _NO_PAIRS
-    if len(prior) or len(allowed):
-        ranges = np.array([pairs[:, 0].searchsorted(starts) for pairs in (prior, allowed)])
-    degree = (settings.degree or math.nan) if settings.by_degree else 0.0
-    shared = (
-        *(settings.noise, settings.tied, prior, _array(problem.prior_factor), allowed, ranges),
-        *(_array(problem.log_factor), degree, settings.differentiable),
-        *(settings.tol, settings.max_iter),
+def solve_small(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[Optimum]:
+    """The solutions of graphs whose matrix of distances fits in memory, some at a time."""
+    sizes = batch.sizes(graphs)
+    check_fits(1, max(sizes), _BYTES_PER_PAIR, batch.x.device, signals=batch.x.shape[1])
+    arrays = _kernel_batch(batch)
+    options = _kernel_options(batch.settings)
+    for source in sources(batch, graphs, sizes):
+        calls = [partial(solve_graphs, part, arrays, options) for part in _shares(source, arrays)]
+        yield from map(_as_optimum, in_threads(calls))
+
+
+def _kernel_batch(batch: RaggedBatch) -> KernelBatch:
+    starts = np.array(batch.starts)
+    prior = _NO_PAIRS if batch.prior is None else batch.prior.T.contiguous().numpy()
+    allowed = _NO_PAIRS if batch.allowed is None else batch.allowed.T.contiguous().numpy()
+    return KernelBatch(
+        starts=starts,
+        log_factor=_NO_VALUES if batch.log_factor is None else as_array(batch.log_factor),
+        prior=prior,
+        prior_factor=_NO_VALUES if batch.prior_factor is None else as_array(batch.prior_factor),
+        prior_starts=prior[:, 0].searchsorted(starts) if len(prior) else _NO_STARTS,
+        allowed=allowed,
+        allowed_starts=allowed[:, 0].searchsorted(starts) if len(allowed) else _NO_STARTS,
     )
 
-    def run(some: Sequence[int], counts: list[int], x: np.ndarray, z: np.ndarray) -> list[Optimum]:
-        if len(some) == 1:
-            return [_optimum(*solve_graphs(np.array(some), starts, x, z, *shared))]
-        calls = [
-            partial(solve_graphs, np.array(some[part]), starts, x, z[part], *shared)
-            for part in _even_parts(counts)
-        ]
-        return [_optimum(*result) for result in _in_threads(calls)]
 
-    plain = not (settings.precomputed or settings.has_gaps)
-    if plain and (x.shape[1] <= _FEW_FEATURES or max(sizes) <= _FEW_NODES):
-        yield from run(graphs, sizes, _array(x), _NO_MATRICES)
-        return
-    for group in size_groups(sizes):
-        count = max(1, _HELD_PAIRS // max(sizes[place] for place in group) ** 2)
-        for places in (group[at : at + count] for at in range(0, len(group), count)):
-            some, counts = [graphs[p] for p in places], [sizes[p] for p in places]
-            z = distance_matrices(problem, some)[0]
-            yield from run(some, counts, np.empty((0, 0)), _array(z))
+def _kernel_options(settings: Settings) -> KernelOptions:
+    return KernelOptions(
+        degree=(settings.degree or math.nan) if settings.by_degree else 0.0,
+        noise=settings.noise,
+        tied=settings.tied,
+        differentiable=settings.differentiable,
+        tol=settings.tol,
+        max_iter=settings.max_iter,
+    )
+
+
+def _shares(source: Source, batch: KernelBatch) -> list[Source]:
+    """The source's graphs in one share for each thread."""
+    if len(source.graphs) == 1:
+        return [source]
+    sizes = batch.starts[source.graphs + 1] - batch.starts[source.graphs]
+    return [
+        source._replace(
+            graphs=source.graphs[part],
+            first_rows=source.first_rows[part],
+            matrices=source.matrices[part],
+        )
+        for part in even_parts(sizes)
+    ]
+
+
+def _as_optimum(found: Solutions) -> Optimum:
+    on_pairs = OnPairs(
+        pairs=torch.from_numpy(found.pairs.copy()),  # the copies let go of the spare room
+        weight=torch.from_numpy(found.weight.copy()),
+        cost=torch.from_numpy(found.cost),
+        nearest=torch.from_numpy(found.nearest),
+        slope=torch.from_numpy(found.slope),
+    )
+    on_graphs = OnGraphs(
+        log_scale=torch.from_numpy(found.log_scale),
+        residual=torch.from_numpy(found.residual),
+        iterations=torch.from_numpy(found.iterations),
+        degree=torch.from_numpy(found.degree),
+        target=torch.from_numpy(found.target),
+    )
+    return Optimum(on_pairs, on_graphs)
 
 
 def newton(
     pairs: SparsePairs, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None
 ) -> Outcome:
-    """As the `newton` in tensor operations, for one large graph."""
-    i, j = (ends.numpy().astype(np.uint32) for ends in (pairs.i, pairs.j))
-    dual = np.zeros(pairs.nodes) if start is None else _array(start.view(-1))
-    slack, dual, *rest = newton_by_regions(
-        i, j, _array(cost.view(-1)), dual, len(dual), tol, max_iter
+    """Solve one large graph on a list of pairs, from their costs, `[1, pairs, 1]`, and any λ."""
+    listed = PairList(
+        i=pairs.i.numpy().astype(np.uint32),
+        j=pairs.j.numpy().astype(np.uint32),
+        cost=as_array(cost.view(-1)),
     )
-    arrays = slack.clip(0) / BARRIER, dual, *np.array([rest]).T
-    weights, final, residual, steps = map(torch.from_numpy, arrays)
-    return Outcome(weights.view(1, -1, 1), final.view(1, -1, 1), residual, steps.long())
+    dual = np.zeros(pairs.nodes) if start is None else as_array(start.view(-1))
+    point = newton_by_regions(listed, dual, len(dual), tol, max_iter)
+    return Outcome(
+        weights=torch.from_numpy(point.slack.clip(0) / BARRIER).view(1, -1, 1),
+        dual=torch.from_numpy(point.dual).view(1, -1, 1),
+        residual=torch.from_numpy(np.array([point.residual])),
+        iterations=torch.from_numpy(np.array([point.steps])),
+    )
+
+
+def pair_distances(x: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    """The squared distances between the rows `i` and `j` of `x`, `[pairs]`."""
+    z = distances.pair_distances(as_array(x), i.contiguous().numpy(), j.contiguous().numpy())
+    return torch.from_numpy(z)
 
 
 def both_directions(pairs: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+    """A sorted `edge_index` from `pairs`, `[2, pairs]`, and for each edge the place of its pair."""
     index, place = sorted_edges(np.ascontiguousarray(pairs.numpy()), nodes)
     return torch.from_numpy(index), torch.from_numpy(place)
 
@@ -90,67 +134,40 @@ def both_directions(pairs: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
 def cost_gradient(
     ends: Tensor, weight: Tensor, grad: Tensor, owner: Tensor, single: bool
 ) -> Tensor:
-    """As the one in tensor operations."""
-    pairs, graphs, values = ends.numpy(), owner.contiguous().numpy(), (_array(weight), _array(grad))
-    threads = _threads(len(graphs))
-    cuts = [0, len(weight)]
-    if threads > 1:
-        changes = np.append(np.flatnonzero(np.diff(graphs[pairs[0]])) + 1, len(weight))
-        cuts = [
-            0,
-            *changes[changes.searchsorted(np.arange(1, threads + 1) * len(weight) // threads)],
-        ]
+    """The gradient in the costs of the edges `ends`, `[2, edges]`, which come graph by graph.
 
-    def run(part: slice) -> tuple[np.ndarray, bool]:
-        own, rtol = np.ascontiguousarray(pairs[:, part]), solve_tolerance(single)
-        return gradient.cost_gradients(own, values[0][part], values[1][part], graphs, rtol)
+    `grad` is that in their `weight`, and `owner` is each node's graph.
+    """
+    pairs = ends.numpy()
+    graphs = owner.contiguous().numpy()
+    weights = as_array(weight)
+    upstream = as_array(grad)
 
-    calls = [partial(run, slice(first, last)) for first, last in pairwise(cuts)]
-    parts, accurate = zip(*_in_threads(calls), strict=True)
-    if not all(accurate):
+    def run(part: slice) -> tuple[Array, bool]:
+        edges = np.ascontiguousarray(pairs[:, part])
+        rtol = solve_tolerance(single)
+        return gradient.cost_gradients(edges, weights[part], upstream[part], graphs, rtol)
+
+    calls = [partial(run, part) for part in _runs_of_graphs(pairs, graphs)]
+    parts, are_accurate = zip(*in_threads(calls), strict=True)
+    if not all(are_accurate):
         raise RuntimeError(INACCURATE)
     return torch.from_numpy(np.concatenate(parts))
 
 
+def _runs_of_graphs(pairs: Array, owner: Array) -> list[slice]:
+    """The edges in about equal runs of whole graphs, one for each thread."""
+    threads = threads_for(len(owner))
+    edges = pairs.shape[1]
+    if threads == 1:
+        return [slice(None)]
+    graph_ends = np.append(np.flatnonzero(np.diff(owner[pairs[0]])) + 1, edges)
+    cuts = graph_ends[graph_ends.searchsorted(np.arange(1, threads + 1) * edges // threads)]
+    return [slice(first, last) for first, last in pairwise([0, *cuts])]
+
+
 @torch.no_grad()
 def signal_gradient(x: Tensor, ends: Tensor, grad: Tensor) -> Tensor:
+    """The gradient in `x`, `[rows, features]`, from that in the squared distances of the `ends`."""
     pairs = ends.contiguous().numpy()
-    return torch.from_numpy(gradient.signal_gradient(_array(x), pairs, _array(grad)))
-
-
-def _array(values: Tensor | None) -> np.ndarray:
-    return _NO_VALUES if values is None else np.ascontiguousarray(values.numpy(), np.float64)
-
-
-def _rows(pairs: Tensor | None) -> np.ndarray:
-    return _NO_PAIRS if pairs is None else pairs.T.contiguous().numpy()
-
-
-def _optimum(*arrays: np.ndarray) -> Optimum:
-    edges, values, nearest, slope, status = arrays
-    listed = edges.T.copy(), values[:, 0].copy(), values[:, 1], nearest.T, slope[:, 0]
-    each = status[0], status[1], status[2].astype(np.int64), status[3], status[4]
-    return Optimum(*map(torch.from_numpy, listed + each))
-
-
-def _threads(nodes: int) -> int:
-    return max(1, min(torch.get_num_threads(), nodes // _NODES_PER_THREAD))
-
-
-def _even_parts(sizes: list[int]) -> list[slice]:
-    """Runs of graphs that take about equally long, one for each thread."""
-    if (threads := min(len(sizes), _threads(sum(sizes)))) == 1:
-        return [slice(None)]
-    work = np.cumsum([size * (size + 300.0) for size in sizes])  # a node costs as much as 300 pairs
-    cuts = sorted({0, *work.searchsorted(work[-1] * np.arange(1, threads) / threads), len(sizes)})
-    return [slice(first, last) for first, last in pairwise(cuts)]
-
-
-def _in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The threads end with the call, so a fork finds none."""
-    if len(calls) == 1:
-        return [calls[0]()]
-    pause_idle_threads()
-    with ThreadPoolExecutor(len(calls) - 1) as pool:
-        others = [pool.submit(call) for call in calls[1:]]
-        return [calls[0](), *(other.result() for other in others)]
+    return torch.from_numpy(gradient.signal_gradient(as_array(x), pairs, as_array(grad)))

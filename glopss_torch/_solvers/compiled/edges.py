@@ -3,13 +3,14 @@
 import numpy as np
 
 from .jit import entry
-from .linear import Array
+from .records import Array
 
 
 @entry
 def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
     """`edge_index` with both directions of `pairs`, and for each edge the place of its pair."""
-    count, ends = pairs.shape[1], np.zeros(nodes + 1, np.int64)
+    count = pairs.shape[1]
+    ends = np.zeros(nodes + 1, np.int64)
     for pair in range(count):
         ends[pairs[0, pair] + 1] += 1
         ends[pairs[1, pair] + 1] += 1
@@ -23,11 +24,14 @@ def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
         for side in range(2):
             incident[free[pairs[side, pair]]] = pair
             free[pairs[side, pair]] += 1
-    index, place = np.empty((2, 2 * count), np.int64), np.empty(2 * count, np.int64)
+    index = np.empty((2, 2 * count), np.int64)
+    place = np.empty(2 * count, np.int64)
     for target in range(nodes - 1, -1, -1):
         for pair in incident[ends[target] : ends[target + 1]]:
             source = pairs[0, pair] + pairs[1, pair] - target
             free[source] -= 1
             edge = free[source]
-            index[0, edge], index[1, edge], place[edge] = source, target, pair
+            index[0, edge] = source
+            index[1, edge] = target
+            place[edge] = pair
     return index, place

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core.caching import FunctionCache, NullCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,6 +28,16 @@ def inner(function: Function) -> Function:
     return _njit(no_cpython_wrapper=True)(function)
 
 
+def leaf(function: Function) -> Function:
+    """As `inner`, for one that allocates nothing. It counts no references, so a call is free."""
+    return _njit(no_cpython_wrapper=True, _nrt=False)(function)
+
+
+def unordered(function: Function) -> Function:
+    """As `leaf`, for one whose sums may be taken in any order, and so in vectors."""
+    return _njit(no_cpython_wrapper=True, _nrt=False, fastmath={"contract", "reassoc"})(function)
+
+
 def inlined(function: Function) -> Function:
     """Compile a function into its one caller, so that all that it calls is optimised once less."""
     return _njit(inline="always")(function)
@@ -35,12 +45,51 @@ def inlined(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile and cache a function that Python calls. It releases the GIL."""
-    folder, users = _cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    vars(numba.config)["CACHE_DIR"] = folder
+    dispatcher = _njit(function)
+    dispatcher._cache = _cache_for(function)  # Numba has no public way to give a function its cache
+    return dispatcher
+
+
+def _cache_for(function: Callable[..., Any]) -> Any:
+    """Numba reads its folder from a global setting, which is put back at once."""
+    settings = vars(numba.config)
+    users_folder = settings["CACHE_DIR"]
+    settings["CACHE_DIR"] = _cache_folder()
     try:
-        return _njit(cache=bool(folder))(function)
+        return _Cache(function) if settings["CACHE_DIR"] else _NoCache()
+    except (OSError, RuntimeError):  # such as a package inside an archive
+        return _NoCache()
     finally:
-        vars(numba.config)["CACHE_DIR"] = users
+        settings["CACHE_DIR"] = users_folder
+
+
+class _Cache(FunctionCache):
+    """A cache that is damaged, or cannot be written, only costs the time to compile."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            compiled = super().load_overload(*arguments)
+        except Exception:  # a file that is cut short can raise nearly anything
+            compiled = None
+            with suppress(OSError):
+                self.flush()
+        if compiled is None:
+            _say_compiling()
+        return compiled
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):  # a full or read-only folder, or a damaged index that stays
+            super().save_overload(*arguments)
+
+
+class _NoCache(NullCache):
+    def load_overload(self, *arguments: Any) -> None:
+        _say_compiling()
+
+
+@cache
+def _say_compiling() -> None:
+    print("glopss-torch: compiling the CPU kernel, once; wait a moment", file=sys.stderr)
 
 
 @cache
@@ -60,26 +109,13 @@ def _cache_folder() -> str:
     ]
     for home in homes:
         with suppress(KeyError, OSError, RuntimeError):
-            (parent := Path(home())).mkdir(0o755, parents=True, exist_ok=True)
+            parent = Path(home())
+            parent.mkdir(0o755, parents=True, exist_ok=True)
             # A cache holds code, so one that another user could have written is not used.
             if hasattr(os, "getuid") and parent.stat().st_uid not in (0, os.getuid()):
                 continue
-            (folder := parent / f"kernel-{digest.hexdigest()[:12]}").mkdir(exist_ok=True)
+            folder = parent / f"kernel-{digest.hexdigest()[:12]}"
+            folder.mkdir(exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             return str(folder)
     return ""
-
-
-class _Notice(event.Listener):
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith(__package__):
-            self.said = True
-            print("glopss-torch: compiling the CPU kernel, once; wait a moment", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())

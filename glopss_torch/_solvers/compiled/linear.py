@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .jit import inner
+from .jit import inner, leaf
+from .records import Array
 
-Array = np.ndarray
+_PARTS = 4
 
 
 @inner
@@ -20,8 +21,12 @@ def filled(size: int, value: float) -> Array:
 def conjugate_gradients(i: Array, j: Array, curvature: Array, rhs: Array, rtol: float) -> Array:
     """Solve (B Bᵀ + diag(curvature)) y = rhs on the edges (i, j), with Jacobi's preconditioner."""
     nodes = len(rhs)
-    solution, work = filled(nodes, 0.0), np.empty((4, nodes))
-    residual, direction, product, inverse = work[0], work[1], work[2], work[3]
+    solution = filled(nodes, 0.0)
+    work = np.empty((4, nodes))  # one allocation, which a small graph notices
+    residual = work[0]
+    direction = work[1]
+    product = work[2]
+    inverse = work[3]  # of the diagonal
     for node in range(nodes):
         inverse[node] = curvature[node]
     for edge in range(len(i)):
@@ -29,7 +34,8 @@ def conjugate_gradients(i: Array, j: Array, curvature: Array, rhs: Array, rtol: 
         inverse[j[edge]] += 1
     error = 0.0
     for node in range(nodes):
-        inverse[node], residual[node] = 1 / inverse[node], rhs[node]
+        inverse[node] = 1 / inverse[node]
+        residual[node] = rhs[node]
         direction[node] = rhs[node] * inverse[node]
         error += rhs[node] * direction[node]
 
@@ -37,16 +43,13 @@ def conjugate_gradients(i: Array, j: Array, curvature: Array, rhs: Array, rtol: 
     for _ in range(1000 + min(10 * nodes, 20_000)):
         if not error > goal:
             break
+        _multiply(i, j, curvature, direction, product)
         energy = 0.0
         for node in range(nodes):
-            product[node] = curvature[node] * direction[node]
             energy += product[node] * direction[node]
-        for edge in range(len(i)):
-            both = direction[i[edge]] + direction[j[edge]]
-            product[i[edge]] += both
-            product[j[edge]] += both
-            energy += both * both
-        length, previous, error = error / energy, error, 0.0
+        length = error / energy
+        previous = error
+        error = 0.0
         for node in range(nodes):
             solution[node] += length * direction[node]
             residual[node] -= length * product[node]
@@ -55,3 +58,27 @@ def conjugate_gradients(i: Array, j: Array, curvature: Array, rhs: Array, rtol: 
         for node in range(nodes):
             direction[node] = residual[node] * inverse[node] + momentum * direction[node]
     return solution
+
+
+@leaf
+def _multiply(i: Array, j: Array, curvature: Array, vector: Array, product: Array) -> None:
+    """Fill `product` with (B Bᵀ + diag(curvature)) · vector.
+
+    Neighbouring edges share a node, and each sum would wait for the one before. So a few distant
+    parts of the list take turns.
+    """
+    for node in range(len(vector)):
+        product[node] = curvature[node] * vector[node]
+    part = len(i) // _PARTS
+    for offset in range(part):
+        for turn in range(_PARTS):
+            _add_edge(i, j, np.uint64(turn * part + offset), vector, product)
+    for edge in range(_PARTS * part, len(i)):
+        _add_edge(i, j, np.uint64(edge), vector, product)
+
+
+@leaf
+def _add_edge(i: Array, j: Array, edge: np.uint64, vector: Array, product: Array) -> None:
+    both = vector[i[edge]] + vector[j[edge]]
+    product[i[edge]] += both
+    product[j[edge]] += both

@@ -15,14 +15,16 @@ _IMPORTED_IN = os.getpid()
 
 def pause_idle_threads() -> None:
     """Where torch has OpenMP 5. They come back with the next parallel operation."""
-    if pause := _find_pause(os.getpid()):
+    pause = _find_pause(os.getpid())
+    if pause:
         pause(_SOFT_PAUSE)
 
 
 @cache
 def _find_pause(process: int) -> Callable[[int], int] | None:
     """None unless this is known to be no fork, which would wait for its parent's threads."""
-    if process != _IMPORTED_IN or not (stat := Path(f"/proc/{process}/stat")).exists():
+    stat = Path(f"/proc/{process}/stat")
+    if process != _IMPORTED_IN or not stat.exists():
         return None
     if int(stat.read_bytes().rpartition(b")")[2].split()[6]) & _FORKED:
         return None

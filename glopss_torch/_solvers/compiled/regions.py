@@ -6,78 +6,117 @@ exact solves of the region around the worst nodes, for which the other nodes sta
 lower the same objective.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..newton.iteration import BARRIER, STIFF
-from .jit import entry
-from .linear import Array, filled
+from ..constants import BARRIER, STIFF
+from .jit import entry, inlined
+from .linear import filled
 from .newton import SMALL, newton
+from .records import Array, PairList, Point
 
 _WORST = 0.005  # the fraction of the nodes that seed a region
 _HOPS = 2
 _MAX_ROUNDS = 25
+_SAMPLED = 50_000  # nodes, for the quantile of the errors
+_STEPS_IN_REGION = 1000
 
 
-def newton_by_regions(
-    i: Array, j: Array, cost: Array, dual: Array, free: int, tol: float, max_iter: int
-) -> tuple[Array, Array, float, int]:
-    """As `newton`. Steps within a region are not counted."""
-    steps, residual = 0, 1.0
+class _Region(NamedTuple):
+    nodes: Array
+    pairs: PairList  # by the nodes' places there; one last node of λ = 0 stands for all others
+
+
+def newton_by_regions(pairs: PairList, dual: Array, free: int, tol: float, max_iter: int) -> Point:
+    """Solve to `tol`, from `dual` or, if that is zero, from a first guess.
+
+    Nodes from `free` on keep λ = 0. Steps within a region are not counted.
+    """
+    steps = 0
+    usual_error = 1.0  # which all but the worst nodes are within
     while free > SMALL and steps < min(_MAX_ROUNDS, max_iter - 1):
-        # Asking for a tenth of the residual keeps the linear solve short.
-        slack, dual, found, taken = newton(i, j, cost, dual, free, max(tol, residual / 10), 1)
-        if found <= tol:
-            return slack, dual, found, steps + taken
+        # Asking for a tenth of the error keeps the linear solve short.
+        point = newton(pairs, dual, free, max(tol, usual_error / 10), 1)
+        if point.residual <= tol:
+            return point._replace(steps=steps + point.steps)
+        dual = point.dual
         if not np.median(dual) < STIFF / 2:  # all of it is hard
             break
-        errors, steps = _errors(i, j, slack, dual)[:free], steps + 1
-        residual = min(float(np.quantile(errors[:: 1 + free // 50_000], 1 - _WORST)), 1.0)
-        region, *problem = _region(i, j, cost, dual, errors > max(residual, tol))
-        if 0 < len(region) < free / 2:
-            start, accuracy = np.append(dual[region], 0.0), max(tol, residual) / 10
-            first, second, reduced = problem
-            solved = newton_by_regions(first, second, reduced, start, len(region), accuracy, 1000)
-            dual = dual.copy()
-            dual[region] = solved[1][:-1] if solved[2] <= accuracy else dual[region]
-    slack, dual, residual, more = newton(i, j, cost, dual, free, tol, max_iter - steps)
-    return slack, dual, residual, steps + more
+        steps += 1
+        errors = _errors(pairs, point)[:free]
+        usual_error = min(float(np.quantile(errors[:: 1 + free // _SAMPLED], 1 - _WORST)), 1.0)
+        goal = max(usual_error, tol)
+        region = _region(pairs, dual, errors > goal)
+        if 0 < len(region.nodes) < free / 2:
+            dual = _with_region_solved(dual, region, goal / 10)
+    point = newton(pairs, dual, free, tol, max_iter - steps)
+    return point._replace(steps=steps + point.steps)
+
+
+def _with_region_solved(dual: Array, region: _Region, tol: float) -> Array:
+    start = np.append(dual[region.nodes], 0.0)
+    solved = newton_by_regions(region.pairs, start, len(region.nodes), tol, _STEPS_IN_REGION)
+    if not solved.residual <= tol:
+        return dual
+    dual = dual.copy()
+    dual[region.nodes] = solved.dual[:-1]
+    return dual
 
 
 @entry
-def _errors(i: Array, j: Array, slack: Array, dual: Array) -> Array:
-    degrees = filled(len(dual), 0.0)
-    for pair in range(len(i)):
-        if slack[pair] > 0:
-            degrees[i[pair]] += slack[pair]
-            degrees[j[pair]] += slack[pair]
-    for node in range(len(dual)):
-        degrees[node] = abs(dual[node] * degrees[node] / BARRIER - 1)
-    return degrees
+def _errors(pairs: PairList, point: Point) -> Array:
+    """Each node's |λ · degree − 1|."""
+    errors = filled(len(point.dual), 0.0)
+    for pair in range(len(pairs.i)):
+        if point.slack[pair] > 0:
+            errors[pairs.i[pair]] += point.slack[pair]
+            errors[pairs.j[pair]] += point.slack[pair]
+    for node in range(len(errors)):
+        errors[node] = abs(point.dual[node] * errors[node] / BARRIER - 1)
+    return errors
 
 
 @entry
-def _region(
-    i: Array, j: Array, cost: Array, dual: Array, seeds: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The nodes near the `seeds`, and their pairs. One last node of λ = 0 stands for all others."""
-    hops, far = np.empty(len(dual), np.uint8), _HOPS + 1
+def _region(pairs: PairList, dual: Array, is_seed: Array) -> _Region:
+    """The nodes near the seeds, and their pairs. A pair's cost takes in the λ of an end outside."""
+    is_inside = _near_seeds(pairs, is_seed, len(dual))
+    nodes = np.empty(len(dual), np.int64)
+    number = np.empty(len(dual), np.uint32)
+    size = 0
     for node in range(len(dual)):
-        hops[node] = 0 if node < len(seeds) and seeds[node] else far
+        nodes[size] = node
+        number[node] = size
+        size += is_inside[node]
+    i = np.empty(len(pairs.i), np.uint32)
+    j = np.empty(len(pairs.i), np.uint32)
+    cost = np.empty(len(pairs.i))
+    count = 0
+    for pair in range(len(pairs.i)):
+        inner_end = pairs.i[pair] if is_inside[pairs.i[pair]] else pairs.j[pair]
+        other_end = pairs.j[pair] if is_inside[pairs.i[pair]] else pairs.i[pair]
+        if is_inside[inner_end]:
+            i[count] = number[inner_end]
+            j[count] = number[other_end] if is_inside[other_end] else size
+            cost[count] = pairs.cost[pair] - (0.0 if is_inside[other_end] else dual[other_end])
+            count += 1
+    return _Region(nodes=nodes[:size], pairs=PairList(i=i[:count], j=j[:count], cost=cost[:count]))
+
+
+@inlined
+def _near_seeds(pairs: PairList, is_seed: Array, nodes: int) -> Array:
+    """Which free nodes are within `_HOPS` of a seed. There is a flag in `is_seed` for each."""
+    free = len(is_seed)
+    hops = np.empty(nodes, np.uint8)
+    for node in range(nodes):
+        hops[node] = 0 if node < free and is_seed[node] else _HOPS + 1
     for hop in range(_HOPS):
-        for pair in range(len(i)):
-            if min(hops[i[pair]], hops[j[pair]]) == hop and max(i[pair], j[pair]) < len(seeds):
-                for node in (i[pair], j[pair]):
-                    hops[node] = min(hops[node], hop + 1)
-    region, number, size = np.empty(len(dual), np.int64), np.empty(len(dual), np.uint32), 0
-    for node in range(len(dual)):
-        region[size], number[node] = node, size
-        size += hops[node] < far
-    first, second = np.empty(len(i), np.uint32), np.empty(len(i), np.uint32)
-    reduced, count = np.empty(len(i)), 0
-    for pair in range(len(i)):
-        near, other = (i[pair], j[pair]) if hops[i[pair]] < far else (j[pair], i[pair])
-        if hops[near] < far:
-            inside = hops[other] < far
-            first[count], second[count] = number[near], number[other] if inside else size
-            reduced[count], count = cost[pair] - (0.0 if inside else dual[other]), count + 1
-    return region[:size], first[:count], second[:count], reduced[:count]
+        for pair in range(len(pairs.i)):
+            i = pairs.i[pair]
+            j = pairs.j[pair]
+            if min(hops[i], hops[j]) == hop and max(i, j) < free:
+                hops[i] = min(hops[i], hop + 1)
+                hops[j] = min(hops[j], hop + 1)
+    for node in range(nodes):
+        hops[node] = hops[node] <= _HOPS
+    return hops

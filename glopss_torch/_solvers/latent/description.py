@@ -55,7 +55,8 @@ class Prior(NamedTuple):
 
 def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float, Prior]:
     """The length of the description of `theta`, whose estimates have that `variance`."""
-    observed, present = model.observed, theta > 0
+    observed = model.observed
+    present = theta > 0
     owner = torch.cat([(model.j - observed + 1).clamp_min(0), model.j.new_full((1,), -1)])
     direct = owner == 0
     length, logits = _describe_edges(model, theta, direct)
@@ -64,11 +65,13 @@ def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float,
     presence[-1] = noise
     length += noise * bool(present[-1])
 
-    mean, spread = torch.zeros_like(theta), torch.ones_like(theta)
+    mean = torch.zeros_like(theta)
+    spread = torch.ones_like(theta)
     mean[-1] = theta[-1].clamp_min(0.1).log()
     for group in range(1 + model.nodes - observed):
         members = owner == group
-        value, log_variance = theta[members & present], variance[members & present]
+        value = theta[members & present]
+        log_variance = variance[members & present]
         log_variance = log_variance / value.square()
         spreads = theta.new_tensor([_TIE_SPREAD] if group else _SPREADS).square()[:, None]
         precision = 1 / (spreads + log_variance)
@@ -76,7 +79,8 @@ def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float,
             1, keepdim=True
         ).clamp_min(1e-30)
         least, best = _value_length(value.log() - means, log_variance, spreads).sum(1).min(0)
-        mean[members], spread[members] = means[best], spreads[best]
+        mean[members] = means[best]
+        spread[members] = spreads[best]
         length += float(least)
         if group:
             length += _HIDDEN_NODE / max(len(value) - 3, 1)
@@ -94,12 +98,14 @@ def _describe_edges(model: Likelihood, theta: Tensor, direct: Tensor) -> tuple[f
     edges = model.weights(theta)[: model.observed, : model.observed].sign()
     degrees = edges.sum(1)
     overlap = 2 * edges @ edges / (degrees[:, None] + degrees - 2 * edges + 2)
-    overlap, is_edge = overlap[model.i[direct[:-1]], model.j[direct[:-1]]], theta[direct].sign()
+    overlap = overlap[model.i[direct[:-1]], model.j[direct[:-1]]]
+    is_edge = theta[direct].sign()
 
     # A logistic regression of edges on the fraction of neighbours that their ends share.
     inputs = torch.stack([torch.ones_like(overlap), overlap - overlap.mean()], 1)
     blind = ((is_edge.sum() + 0.5) / (len(is_edge) + 1)).logit()
-    fitted, ridge = torch.stack([blind, 0 * blind]), inputs.new_full((2,), _RIDGE).diag()
+    fitted = torch.stack([blind, 0 * blind])
+    ridge = inputs.new_full((2,), _RIDGE).diag()
     for _ in range(_NEWTON_STEPS):
         chance = (inputs @ fitted).sigmoid()
         curvature = inputs.T * (chance * (1 - chance)).clamp_min(0.02) @ inputs + ridge

@@ -36,10 +36,13 @@ class Likelihood:
 
     def __init__(self, z: Tensor, num_signals: int, hidden: int, noise_reward: float = 0.0) -> None:
         self.noise_reward = noise_reward
-        self.z, self.num_signals, self.observed = z, num_signals, len(z)
+        self.z = z
+        self.num_signals = num_signals
+        self.observed = len(z)
         self.nodes = self.observed + hidden
         j, i = torch.tril_indices(self.nodes, self.nodes, -1, device=z.device)
-        self.i, self.j = i[i < self.observed], j[i < self.observed]
+        self.i = i[i < self.observed]
+        self.j = j[i < self.observed]
         self._eye = torch.eye(self.observed, dtype=z.dtype, device=z.device)
         # Differences from the most central node stand in for subtracting the mean over nodes.
         centre = z.sum(1).argmin()
@@ -91,7 +94,8 @@ class Likelihood:
         if fit.deviance == torch.inf:
             return fit
         for step in range(max_iter + 1):
-            model, free = self.quadratic(fit), fit.theta > 0
+            model = self.quadratic(fit)
+            free = fit.theta > 0
             if grow:
                 score = (model.slope * model.diagonal.rsqrt()).masked_fill(free, 0.0)
                 best, chosen = score.topk(min(len(score), 2 * self.nodes), largest=False)
@@ -105,7 +109,8 @@ class Likelihood:
                 trial = self.evaluate((fit.theta + direction).relu())
                 if trial.deviance < fit.deviance - 0.1 * self.num_signals * gain:
                     break
-                direction, gain = direction / 2, gain / 2
+                direction = direction / 2
+                gain = gain / 2
             else:
                 break
             fit = trial
@@ -130,7 +135,8 @@ class Quadratic(NamedTuple):
     def curvature(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Between two rising lists of parameters, each in units that make its own curvature 1."""
         last = len(self.i)
-        first, second = rows.clamp_max(last - 1), columns.clamp_max(last - 1)
+        first = rows.clamp_max(last - 1)
+        second = columns.clamp_max(last - 1)
         half = self.q[self.i[first]] - self.q[self.j[first]]
         result = half.index_select(1, self.i[second]).sub_(half.index_select(1, self.j[second]))
         result.square_()
@@ -150,12 +156,14 @@ class Quadratic(NamedTuple):
         """A step in the `free` parameters that lowers the model and leaves none below zero."""
         unit = self.diagonal[free].rsqrt()
         hessian = _ridged(self.curvature(free, free))
-        slope, floor = self.slope[free] * unit, -theta[free] / unit
+        slope = self.slope[free] * unit
+        floor = -theta[free] / unit
         step = _solve(hessian, -slope)
         if (held := step < floor).any():
             for _ in range(_QP_ROUNDS):  # hold at zero what would cross it, and solve for the rest
                 loose = (~held).nonzero().view(-1)
-                step, rows = floor * held, hessian[loose]
+                step = floor * held
+                rows = hessian[loose]
                 step[loose] = _solve(rows[:, loose], -slope[loose] - rows @ step)
                 if not (crossing := step < floor).any():
                     break

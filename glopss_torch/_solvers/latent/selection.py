@@ -60,7 +60,8 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
         trials = [_settle(full, start) for start in promising]
         if not (trials := [trial for trial in trials if num_hidden or _supported(trial)]):
             break
-        behind, latest = latest is not best, min(trials, key=_length)
+        behind = latest is not best
+        latest = min(trials, key=_length)
         if num_hidden or latest.length < best.length:
             best = latest
         elif behind or latest.length > best.length + _PATIENCE:
@@ -76,7 +77,8 @@ def _settle(full: Network, network: Network) -> Network:
     """Choose the edges for given hidden nodes, also afresh, since single changes get stuck."""
     network = _select(_prune(network))
     for _ in range(_REDRAWS):
-        observed, weights = network.model.observed, network.weights
+        observed = network.model.observed
+        weights = network.weights
         direct, _ = _unexplained(full, network)
         edges = weights[:observed, :observed]
         typical = edges[edges > 0].quantile(0.6) if edges.any() else 0
@@ -93,8 +95,10 @@ def _settle(full: Network, network: Network) -> Network:
 
 def _unexplained(full: Network, network: Network) -> tuple[Tensor, Tensor]:
     """The weights of `full` less what the hidden nodes account for, and their standard errors."""
-    observed, weights = full.model.observed, full.weights
-    ties, degrees = network.weights[:observed, observed:], weights.sum(1)
+    observed = full.model.observed
+    weights = full.weights
+    ties = network.weights[:observed, observed:]
+    degrees = weights.sum(1)
     # A hidden node with ties a is, to the observed nodes, a clique of weights a·aᵀ / Σa.
     direct = (weights - (ties / ties.sum(0).clamp_min(1e-300)) @ ties.T).fill_diagonal_(0)
     return direct, (degrees.outer(degrees) / full.model.num_signals).sqrt()
@@ -108,7 +112,8 @@ def _fitted(
     fit = model.maximise(theta, grow=grow, tol=tol, max_iter=_SEARCH_STEPS)
     if fit.deviance == torch.inf:
         return None
-    quadratic, free = model.quadratic(fit), fit.theta.nonzero().view(-1)
+    quadratic = model.quadratic(fit)
+    free = fit.theta.nonzero().view(-1)
     unit = (2 / model.num_signals / quadratic.diagonal[free]).sqrt()
     covariance = quadratic.inverse(free) * unit.outer(unit)
     if not (covariance.diagonal() > 0).all():
@@ -119,7 +124,8 @@ def _fitted(
 
 def _spanning_tree(z: Tensor) -> Tensor:
     """The minimum spanning tree, which is the likeliest tree. Prim's algorithm."""
-    tree, inside = torch.zeros_like(z), torch.arange(len(z), device=z.device) == z.sum(1).argmin()
+    tree = torch.zeros_like(z)
+    inside = torch.arange(len(z), device=z.device) == z.sum(1).argmin()
     for _ in range(len(z) - 1):
         i, j = divmod(int(z.where(inside[:, None] & ~inside, torch.inf).argmin()), len(z))
         tree[i, j] = tree[j, i] = inside[j] = True
@@ -139,8 +145,12 @@ def _select(network: Network) -> Network:
 def _prune(network: Network) -> Network:
     """Drop the least needed edge, again and again, in the quadratic model; then check by a fit."""
     for _ in range(_ROUNDS):
-        theta, free, covariance = network.fit.theta, network.free, network.covariance
-        value, prior, path = theta[free], network.prior.select(free), []
+        theta = network.fit.theta
+        free = network.free
+        covariance = network.covariance
+        value = theta[free]
+        prior = network.prior.select(free)
+        path = []
         kept = torch.ones_like(free, dtype=torch.bool)
         for _ in range(len(free)):
             variance = covariance.diagonal()
@@ -166,16 +176,16 @@ def _prune(network: Network) -> Network:
 
 def _with_missing_edges(network: Network) -> Network | None:
     """With each absent parameter that the score test calls for. None if there is none."""
-    model, theta, quadratic = network.model, network.fit.theta, network.quadratic
+    model = network.model
+    theta = network.fit.theta
+    quadratic = network.quadratic
     score = (quadratic.slope * quadratic.diagonal.rsqrt()).masked_fill(theta > 0, 0.0)
     absent = score.topk(min(len(score), 4 * model.nodes), largest=False).indices.sort().values
     shared = quadratic.curvature(absent, network.free)
     own = (1 - ((shared @ quadratic.inverse(network.free)) * shared).sum(1)).clamp_min(1e-3)
     curvature = own * quadratic.diagonal[absent]
-    value, variance = (
-        (-quadratic.slope[absent] / curvature).relu(),
-        2 / model.num_signals / curvature,
-    )
+    value = (-quadratic.slope[absent] / curvature).relu()
+    variance = 2 / model.num_signals / curvature
     wanted = value.square() / variance > network.prior.select(absent).penalty(value, variance)
     wanted &= (theta[absent] == 0) & (value > 0)
     if not wanted.any():
@@ -185,7 +195,8 @@ def _with_missing_edges(network: Network) -> Network | None:
 
 def _starts(full: Network, best: Network, model: Likelihood) -> list[Tensor]:
     """Parameters in which a new hidden node takes the place of a clique."""
-    observed, weights = model.observed, best.weights
+    observed = model.observed
+    weights = best.weights
     direct, error = _unexplained(full, best)
     starts = []
     for members in cliques((direct / error / _CLEAR).clamp(0, 1)):
@@ -201,7 +212,8 @@ def _starts(full: Network, best: Network, model: Likelihood) -> list[Tensor]:
 
 def _supported(network: Network) -> bool:
     """Whether every hidden node has enough ties that stand clear of their errors."""
-    theta, model = network.fit.theta, network.model
+    theta = network.fit.theta
+    model = network.model
     errors = theta.index_put((network.free,), network.covariance.diagonal().sqrt())
     clear = model.weights((theta > _CLEAR * errors).to(theta))[model.observed :]
     return bool((clear.sum(1) >= MIN_NEIGHBOURS).all())

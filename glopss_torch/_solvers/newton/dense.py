@@ -1,163 +1,157 @@
 """Small graphs as padded matrices: in float32 where that will do, and else in float64."""
 
-import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.checks import check_fits
-from ..._core.layout import pair_mask, size_groups
-from ..degree import (
-    GRID,
-    LEAST_WEIGHT,
-    NEW_SEARCH,
-    advance,
-    closed_form,
-    neighbours_needed,
-    surplus_duplicates,
-    target_degree,
-)
-from ..problem import Optimum, Problem, Settings, distance_matrices
-from .iteration import FLOAT32_TOL, Outcome, newton
-from .pairs import DENSE
+from ..._core.checks import check_fits, graphs_that_fit
+from ..._core.layout import size_groups
+from ..constants import FLOAT32_TIE, FLOAT32_TOL, WARM_EXPONENT
+from ..degree import surplus_duplicates
+from ..problem import Optimum, RaggedBatch, Settings
+from ..search import GRID, LEAST_WEIGHT, search_scales
+from .group import Group, GroupSolution, as_lists, first_scale, fits_float32, make_group
+from .iteration import Outcome
+from .quick import solve_matrices
 
 _BYTES_PER_PAIR = 80  # at the peak
-_PADDING = 4  # the ratio of sizes in one group: on a GPU, padding is cheaper than another group
-_FLOAT32_RANGE = 1e15  # of a distance or a scale, whose squares must stay finite
-_FLOAT32_TIE = 1e-3  # float32 cannot tell a smaller relative spread of distances from a tie
+# On a GPU, padding is cheaper than another group. So a batch of up to this many padded pairs is one
+# group, and a larger one has groups whose sizes differ by this ratio.
+_ONE_GROUP = 2**21
+_PADDING = 4
 
 
-def solve_dense(problem: Problem, graphs: Sequence[int]) -> Iterator[Optimum]:
-    settings, starts = problem.settings, problem.starts
-    sizes = [starts[graph + 1] - starts[graph] for graph in graphs]
-    single = settings.single and settings.tol >= FLOAT32_TOL and not settings.has_gaps
-    for places in size_groups(sizes, _PADDING):
-        check_fits(len(places), max(sizes[p] for p in places), _BYTES_PER_PAIR, problem.x.device)
-        group = [graphs[place] for place in places]
-        if single:
-            optimum, group = _solve(problem, group, True)
+def solve_dense(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[Optimum]:
+    """The solutions of those graphs, a group at a time."""
+    for group in padded_groups(batch, graphs):
+        left = group
+        if may_use_float32(batch.settings):
+            optimum, left = _solve(batch, group, single=True)
             yield optimum
-        if group:
-            yield _solve(problem, group, False)[0]
+        if left:
+            optimum, _ = _solve(batch, left, single=False)
+            yield optimum
 
 
-def _solve(problem: Problem, graphs: list[int], single: bool) -> tuple[Optimum, list[int]]:
+def may_use_float32(settings: Settings) -> bool:
+    """Whether the caller's precision and tolerance allow it."""
+    return settings.single and settings.tol >= FLOAT32_TOL and not settings.has_gaps
+
+
+def padded_groups(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[list[int]]:
+    """The graphs in few groups, each of which fits in the device's memory."""
+    sizes = batch.sizes(graphs)
+    is_small = len(sizes) * max(sizes, default=0) ** 2 <= _ONE_GROUP
+    signals = batch.x.shape[1]
+    for places in size_groups(sizes, ratio=torch.inf if is_small else _PADDING):
+        nodes = max(sizes[place] for place in places)
+        check_fits(1, nodes, _BYTES_PER_PAIR, batch.x.device, signals)
+        at_once = max(
+            1, graphs_that_fit(len(places), nodes, _BYTES_PER_PAIR, batch.x.device, signals)
+        )
+        for first in range(0, len(places), at_once):
+            yield [graphs[place] for place in places[first : first + at_once]]
+
+
+def _solve(batch: RaggedBatch, graphs: list[int], single: bool) -> tuple[Optimum, list[int]]:
     """The optimum of the graphs that this precision can solve, and a list of the others."""
-    settings = problem.settings
-    z, rows, mask = distance_matrices(problem, graphs, single)
-    rows, index = rows.to(z.device), torch.tensor(graphs, device=z.device)
-    pairs = pair_mask(z, None if mask is None else mask.to(z.device))
-    trusted = _fits_float32(z.where(pairs, 1.0))
-    z = _with_known_pairs(z.where(pairs, torch.inf), problem, rows, index)
-    partners = z.isfinite().sum(-1, keepdim=True)
-    nodes = (partners > 0).sum(1, keepdim=True).to(z)
-    factor = torch.ones_like(nodes)
-    if problem.log_factor is not None:
-        factor = problem.log_factor.to(z.device)[index].exp().to(z).view_as(nodes)
+    settings = batch.settings
+    group = make_group(batch, graphs, single)
+    solution = _for_degree(group, settings) if settings.by_degree else _for_scale(group, settings)
+    is_trusted = None
+    if single:
+        is_solved = (solution.outcome.residual <= settings.tol).view_as(solution.scale)
+        is_trusted = group.fits_float32 & fits_float32(solution.scale) & is_solved
+        is_trusted = is_trusted if solution.is_trusted is None else is_trusted & solution.is_trusted
+    return as_lists(batch, group, solution._replace(is_trusted=is_trusted))
 
-    found, target = 0 * nodes, 0 * nodes
-    neighbours, slope = partners[..., :0], z[..., :0]
-    if settings.by_degree:
-        others, busiest = partners.sum(1, keepdim=True) / nodes, partners.amax(1, keepdim=True)
-        target = target_degree(settings.degree, others)
-        complete = target >= others
-        ordered = torch.where(complete & z.isfinite(), -z, z)
-        count = neighbours_needed(settings.degree, z.shape[1])
-        nearest, neighbours = ordered.topk(count, largest=False)
-        free_cost = torch.where(others == nodes - 1, others.rsqrt(), 1 / busiest)
-        base, slope, tie = closed_form(nearest.abs(), target, complete, free_cost, settings.tied)
-        scale, outcome, found = _search(z, base, target.where(~complete, torch.nan), settings)
-        trusted &= (tie > _FLOAT32_TIE) & ~found.isnan()
-        if problem.log_factor is not None:
-            outcome = _newton(z, scale := scale * factor, settings)
-    else:
-        outcome = _newton(z, scale := factor, settings)
 
-    trusted &= _fits_float32(scale) & (outcome.residual <= settings.tol).view_as(scale)
-    trusted |= not single
-    graph, i, j = (outcome.weights.triu(1).where(trusted, 0.0) > 0).nonzero(as_tuple=True)
-    nearest, slope = rows.new_zeros(2, 0), (slope / scale).where(trusted, 0.0)
-    if settings.differentiable:
-        ends = rows.gather(1, neighbours.flatten(1)).flatten()
-        nearest = torch.stack([rows[..., None].expand_as(neighbours).flatten(), ends])
+def _for_scale(group: Group, settings: Settings) -> GroupSolution:
+    scale = torch.ones_like(group.nodes) if group.factor is None else group.factor
+    return GroupSolution(_newton(_with_loops(group), scale, settings), scale, is_trusted=None)
 
-    def placed(values: Tensor) -> Tensor:
-        values = values.view(-1).where(trusted.view(-1), 0)
-        return values.new_zeros(len(problem.starts) - 1).index_copy_(0, index, values)
 
-    optimum = Optimum(
-        torch.stack([rows[graph, i], rows[graph, j]]),
-        outcome.weights[graph, i, j],
-        z[graph, i, j] * scale.view(-1)[graph],
-        nearest,
-        slope.flatten()[: nearest.shape[1]],
-        *map(placed, (scale.log(), outcome.residual, outcome.iterations, found, target)),
+def _for_degree(group: Group, settings: Settings) -> GroupSolution:
+    first = first_scale(group, settings)
+    sought = first.target.where(~first.is_complete, torch.nan).view(-1)
+    z = _with_loops(group)
+    outcome = _newton(z, first.scale.value, settings)
+    surplus = surplus_duplicates((group.z == 0).sum(-1), sought[:, None])
+    searched = search_scales(
+        _Searched(
+            z=z,
+            base=first.scale.value,
+            goals=torch.stack([surplus, group.nodes.view(-1), sought], 1),
+            settings=settings,
+            scale=first.scale.value,
+            outcome=outcome,
+            ends=_edge_ends(outcome, settings),
+        )
     )
-    return optimum, index[~trusted.view(-1)].tolist() if single else []
+    scale = searched.scale
+    outcome = searched.outcome
+    if group.factor is not None:
+        scale = scale * group.factor
+        outcome = _newton(z, scale, settings)
+    has_failed = searched.ends.isnan().view_as(scale)
+    return GroupSolution(
+        outcome=outcome,
+        scale=scale,
+        is_trusted=(first.scale.closest_tie > FLOAT32_TIE) & ~has_failed,
+        degree=searched.ends / group.nodes.view(-1),
+        target=first.target,
+        first_scale=first,
+    )
 
 
-def _with_known_pairs(z: Tensor, problem: Problem, rows: Tensor, graphs: Tensor) -> Tensor:
-    """`z` with the prior's factors, and infinite for the pairs that are not allowed."""
+class _Searched(NamedTuple):
+    """A group on its way to the degree."""
 
-    def as_matrices(pairs: Tensor, values: Tensor, others: float) -> Tensor:
-        starts, pairs = rows.new_tensor(problem.starts), pairs.to(z.device)
-        graph = torch.bucketize(pairs[0], starts, right=True) - 1
-        place = torch.searchsorted(graphs, graph).clamp_max_(len(z) - 1)
-        # The pairs of other graphs land on the diagonal, which does not count.
-        i, j = (pairs - starts[graph]) * (graphs[place] == graph)
-        matrices, values = torch.full_like(z, others), values.to(z)
-        return matrices.index_put_((place, i, j), values).index_put_((place, j, i), values)
+    z: Tensor
+    base: Tensor  # the closed form, [graphs, 1, 1]
+    goals: Tensor  # [graphs, 3]: the edge ends that do not count, the nodes, and the target
+    settings: Settings
+    scale: Tensor
+    outcome: Outcome
+    ends: Tensor  # twice the edges, [graphs]; NaN if the solve failed, in float32 any solve so far
 
-    if problem.prior is not None and problem.prior_factor is not None:
-        z = z.where(z.isinf(), z * as_matrices(problem.prior, problem.prior_factor, 1.0))
-    if problem.allowed is not None:
-        z = z + as_matrices(problem.allowed, z.new_zeros(()), torch.inf)
+    def degree_ratios(self) -> list[float]:
+        rows = torch.cat([self.ends[:, None], self.goals], 1).tolist()
+        return [(ends - surplus) / nodes / target for ends, surplus, nodes, target in rows]
+
+    def at_powers(self, powers: dict[int, float]) -> "_Searched":
+        graphs = torch.tensor(list(powers), device=self.z.device)
+        factors = self.z.new_tensor([GRID**power for power in powers.values()]).view(-1, 1, 1)
+        scale = self.base[graphs] * factors
+        start = self.outcome.dual[graphs] * (scale / self.scale[graphs]) ** WARM_EXPONENT
+        outcome = _newton(self.z[graphs], scale, self.settings, start)
+        ends = _edge_ends(outcome, self.settings)
+        if self.z.dtype != torch.float64:  # float64 might have searched on, so the failure stays
+            ends = ends.masked_fill(self.ends[graphs].isnan(), torch.nan)
+        return self._replace(
+            scale=self.scale.index_copy(0, graphs, scale),
+            outcome=self.outcome.updated(graphs, outcome),
+            ends=self.ends.index_copy(0, graphs, ends),
+        )
+
+
+def _edge_ends(outcome: Outcome, settings: Settings) -> Tensor:
+    """Twice each graph's edges, or NaN if the count means nothing."""
+    counts = (outcome.weights > 0).sum((1, 2), dtype=outcome.weights.dtype)
+    is_sound = (outcome.residual <= settings.tol) & (outcome.weights.amax((1, 2)) > LEAST_WEIGHT)
+    return counts.where(is_sound, torch.nan)
+
+
+def _with_loops(group: Group) -> Tensor:
+    """The distances, with a free loop on each padded node, so that Newton needs no mask."""
+    z = group.z.clone()
+    z.diagonal(0, 1, 2).masked_fill_(group.partners[..., 0] == 0, 0.0)
     return z
 
 
-def _fits_float32(values: Tensor) -> Tensor:
-    return values.log().abs_().amax((1, 2), keepdim=True) < math.log(_FLOAT32_RANGE)
-
-
-def _search(
-    z: Tensor, base: Tensor, target: Tensor, settings: Settings
-) -> tuple[Tensor, Outcome, Tensor]:
-    """The scale that brings each graph near its `target`, the optimum there, and its degree.
-
-    In float32 the degree is NaN if a solve on the way failed.
-    """
-    outcome = _newton(z, base, settings)
-    searches, powers = [NEW_SEARCH] * len(z), [0.0] * len(z)
-    scale, nodes, failed = base, z.isfinite().any(-1).sum(1).to(z), base.view(-1) < 0
-    surplus = surplus_duplicates((z == 0).sum(-1), target.view(-1, 1))
-    while True:
-        edges = (outcome.weights > 0).sum((1, 2)).to(z)
-        edges = edges.where(
-            (outcome.residual <= settings.tol) & (outcome.weights.amax((1, 2)) > LEAST_WEIGHT),
-            torch.nan,
-        )
-        failed |= edges.isnan()
-        counts = torch.stack([edges - surplus, nodes, target.view(-1)], 1)
-        known = zip(searches, counts.tolist(), strict=True)
-        searches = [s if s.finished else advance(s, e / n / goal) for s, (e, n, goal) in known]
-        if not (moved := [g for g, search in enumerate(searches) if search.power != powers[g]]):
-            return (
-                scale,
-                outcome,
-                (edges / nodes)
-                .where(~failed | (z.dtype == torch.float64), torch.nan)
-                .view_as(scale),
-            )
-        powers, some = [search.power for search in searches], torch.tensor(moved, device=z.device)
-        scale = base * GRID ** z.new_tensor(powers).view_as(base)
-        outcome = outcome.updated(some, _newton(z[some], scale[some], settings))
-
-
-def _newton(z: Tensor, scale: Tensor, settings: Settings) -> Outcome:
-    cost = z * scale
-    # A padded node gets a free loop to itself, so that Newton needs no mask.
-    cost.diagonal(0, 1, 2).masked_fill_(z.isinf().all(-1), 0.0)
-    outcome = newton(DENSE, cost, tol=settings.tol, max_iter=settings.max_iter)
+def _newton(z: Tensor, scale: Tensor, settings: Settings, start: Tensor | None = None) -> Outcome:
+    outcome = solve_matrices(z * scale, tol=settings.tol, max_iter=settings.max_iter, start=start)
     outcome.weights.diagonal(0, 1, 2).zero_()
     return outcome

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..constants import (
+    ACCURATE,
+    BARRIER,
+    DRIFT,
+    OUTLIER,
+    PLAIN_STEPS,
+    SINGULAR,
+    START_NEIGHBOURS,
+    STIFF,
+)
 from .pairs import Pairs
-
-BARRIER = 2.0
-START_NEIGHBOURS = 3  # the first guess assumes this many: half the default degree, on each side
-STIFF = 30.0  # above this cost to a nearest neighbour, plain Newton may crawl
-PLAIN_STEPS = 25  # an ordinary graph takes 4 to 9
-SINGULAR = 1e-13  # least curvature that keeps a bipartite graph's Hessian definite in float64
-DRIFT = 1e-13  # how far the carried slack may be from λ_i + λ_j − cost, relative to λ_i + λ_j
-OUTLIER = STIFF**2  # past this λ, a node's tiny degree is lost in the error of a rough step
-ACCURATE = 1e-6  # of a linear solve with such a node, or while the barrier is being lowered
-FLOAT32_TOL = 2e-6  # float32 cannot resolve a smaller residual
 
 _TRIALS = 2  # step lengths in one step; if neither will do, the next step starts from a shorter
 
@@ -34,7 +34,9 @@ class Outcome(NamedTuple):
     iterations: Tensor  # [graphs]
 
     def updated(self, graphs: Tensor, part: "Outcome") -> "Outcome":
-        return Outcome(*(a.index_copy(0, graphs, b) for a, b in zip(self, part, strict=True)))
+        """With the `part` in the places of those `graphs`."""
+        fields = zip(self, part, strict=True)
+        return Outcome._make(whole.index_copy(0, graphs, values) for whole, values in fields)
 
 
 class _State(NamedTuple):
@@ -60,9 +62,11 @@ def newton(
     if cost.dtype != torch.float64:
         return outcome
     unsolved = ~(outcome.residual <= tol) & (outcome.iterations < max_iter)
-    if not len(hard := unsolved.nonzero().view(-1)):
+    hard = unsolved.nonzero().view(-1)
+    if not len(hard):
         return outcome
-    cost, spent = cost[hard], outcome.iterations[hard]
+    cost = cost[hard]
+    spent = outcome.iterations[hard]
     barrier = BARRIER * (pairs.smallest(cost).amax(1, keepdim=True) / STIFF).square().clamp_min(1)
     dual = first_guess(pairs, cost, barrier)
     again = _iterate(pairs, cost, dual, barrier, tol, max_iter - int(spent.max()), None)
@@ -93,23 +97,38 @@ def _iterate(
 ) -> Outcome:
     """Step until each graph is done. With no graph `skipped`, the barrier is lowered too."""
     slack = pairs.spread(dual).sub_(cost)
-    state = _State(dual, slack, pairs.degrees(slack.relu()), barrier, torch.ones_like(barrier))
+    degrees = pairs.degrees(slack.relu())
+    state = _State(
+        dual=dual, slack=slack, degrees=degrees, barrier=barrier, length=torch.ones_like(barrier)
+    )
     running = torch.arange(len(cost), device=cost.device)
-    outcome, steps, lowering = None, torch.zeros_like(running), skipped is None
+    outcome = None
+    steps = torch.zeros_like(running)
+    lowering = skipped is None
     wanted = steps == 0 if skipped is None else ~skipped
     for count in range(max_iter + 1):
         residual = _residual(state.dual, state.degrees, BARRIER).view(-1)
         wanted = wanted & (residual > tol)
         if count == max_iter or (count and count % pairs.look_every == 0):
-            reached = Outcome(state.slack.relu() / BARRIER, state.dual, residual, steps)
+            reached = Outcome(
+                weights=state.slack.relu() / BARRIER,
+                dual=state.dual,
+                residual=residual,
+                iterations=steps,
+            )
             outcome = reached if outcome is None else outcome.updated(running, reached)
-            if count == max_iter or not len(keep := wanted.nonzero().view(-1)):
+            keep = wanted.nonzero().view(-1)
+            if count == max_iter or not len(keep):
                 break
-            state = _State(*(part[keep] for part in state))
-            running, cost, steps, wanted = running[keep], cost[keep], steps[keep], wanted[keep]
+            state = _State._make(part[keep] for part in state)
+            running = running[keep]
+            cost = cost[keep]
+            steps = steps[keep]
+            wanted = wanted[keep]
         if lowering:
             state = _lower_barrier(pairs, cost, state, tol)
-        state, steps = _step(pairs, state, wanted.view(-1, 1, 1), tol, lowering), steps + wanted
+        state = _step(pairs, state, wanted.view(-1, 1, 1), tol, lowering)
+        steps = steps + wanted
     assert outcome is not None
     return outcome
 
@@ -125,13 +144,15 @@ def _lower_barrier(pairs: Pairs, cost: Tensor, state: _State, tol: float) -> _St
     is settled fully before that, and then stays right. As λ falls, the slack sheds the rounding
     that it gathered while λ was large.
     """
-    dual, slack, degrees, barrier, length = state
+    dual, slack, degrees, barrier, _ = state
     curvature = (barrier / dual.square()).amin(1, keepdim=True)
     near = torch.where(curvature > 1e3 * SINGULAR, 0.3, max(tol / 10, 1e-13))
     barrier = torch.where(_residual(dual, degrees, barrier) < near, barrier / 10, barrier)
     total = pairs.spread(dual)
     slack = slack.clamp(total * (1 - DRIFT) - cost, total * (1 + DRIFT) - cost)
-    return _State(dual, slack, pairs.degrees(slack.relu()), barrier.clamp_min(BARRIER), length)
+    return state._replace(
+        slack=slack, degrees=pairs.degrees(slack.relu()), barrier=barrier.clamp_min(BARRIER)
+    )
 
 
 def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: bool) -> _State:
@@ -141,7 +162,8 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     difference of objective values would drown in rounding near the optimum.
     """
     dual, slack, degrees, barrier, length = state
-    goal, residual = barrier / dual, _residual(dual, degrees, barrier)
+    goal = barrier / dual
+    residual = _residual(dual, degrees, barrier)
     descent = (goal - degrees).where(wanted, 0.0)
     # Newton's model would double the λ of a node with no edge. An outlier would then overshoot
     # so far as to hold up the whole graph, so its step goes no farther than its first edge.
@@ -155,9 +177,11 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     step = pairs.solve(slack.relu(), (goal / reach).clamp_min(SINGULAR), descent, rtol)
     step = step.where(wanted, 0.0)
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
-    change, slope = pairs.spread(step), (descent * step).sum(1, keepdim=True)
+    change = pairs.spread(step)
+    slope = (descent * step).sum(1, keepdim=True)
     for _ in range(_TRIALS):
-        moved, sums = dual + length * step, pairs.degrees(slack.addcmul(length, change).relu_())
+        moved = dual + length * step
+        sums = pairs.degrees(slack.addcmul(length, change).relu_())
         remaining = ((barrier / moved - sums) * step).sum(1, keepdim=True)
         halved = (_residual(moved, sums, barrier) < residual / 2).logical_and(residual < 1)
         overshot = (remaining < -slope / 2).logical_and(halved.logical_not())
@@ -165,9 +189,9 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
             overshot, length * (slope / (slope - remaining)).clamp(0.2, 0.5), length
         )
     return _State(
-        torch.where(overshot, dual, moved),
-        slack.addcmul(length * overshot.logical_not(), change),
-        torch.where(overshot, degrees, sums),
-        barrier,
-        length.where(overshot, 1.0),
+        dual=torch.where(overshot, dual, moved),
+        slack=slack.addcmul(length * overshot.logical_not(), change),
+        degrees=torch.where(overshot, degrees, sums),
+        barrier=barrier,
+        length=length.where(overshot, 1.0),
     )

@@ -24,8 +24,8 @@ class TooDenseError(MemoryError):
 
 class Candidates(NamedTuple):
     pairs: SparsePairs
-    z: Tensor
-    radius: Tensor
+    z: Tensor  # their squared distances
+    radius: Tensor  # of each node
     keys: tuple[Tensor, ...]  # i · nodes + j of the pairs that each search added, sorted
     floor: float  # a distance up to this is rounding noise, and counts as zero
 
@@ -37,11 +37,10 @@ def nearest_candidates(
     nodes = metric.nodes
     _check_size(nodes * count // 2, nodes, max_pairs)
     neighbours, bound = metric.nearest(count)
-    own = torch.arange(nodes, device=bound.device)[:, None]
-    keys, places = _key(own, neighbours, nodes).unique(return_inverse=True)
-    return _listed(
-        metric, keys, bound / 2 if count < nodes - 1 else bound + torch.inf, floor
-    ), places
+    node = torch.arange(nodes, device=bound.device)[:, None]
+    keys, places = _key(node, neighbours, nodes).unique(return_inverse=True)
+    radius = bound / 2 if count < nodes - 1 else bound + torch.inf
+    return _listed(metric, keys, radius, floor), places
 
 
 def allowed_candidates(metric: Metric, pairs: Tensor, floor: float) -> Candidates:
@@ -54,12 +53,13 @@ def with_prior(
     listed: Candidates, metric: Metric, pairs: Tensor, factor: Tensor, add: bool
 ) -> Candidates:
     """A first list with the factors on its distances. To `add` the pairs keeps the radii true."""
-    keys, theirs = listed.keys[0], _key(pairs[0], pairs[1], metric.nodes)
+    keys = listed.keys[0]
+    prior_keys = _key(pairs[0], pairs[1], metric.nodes)
     if add:
-        keys = torch.cat([keys, theirs]).unique()
+        keys = torch.cat([keys, prior_keys]).unique()
         listed = _listed(metric, keys, listed.radius, listed.floor)
-    place = torch.searchsorted(keys, theirs).clamp_max_(len(keys) - 1)
-    found = keys[place] == theirs
+    place = torch.searchsorted(keys, prior_keys).clamp_max_(len(keys) - 1)
+    found = keys[place] == prior_keys
     place = place[found]
     return listed._replace(z=listed.z.index_put((place,), listed.z[place] * factor[found]))
 
@@ -79,25 +79,30 @@ def certified(
     listed: Candidates, metric: Metric, dual: Tensor, scale: float, max_pairs: float
 ) -> tuple[Candidates, bool]:
     """The list with every radius at λ or more, and whether `dual` is still optimal on it."""
-    dual, nodes = dual * (1 + 1e-12), metric.nodes  # a tie that rounding hides still counts
+    nodes = metric.nodes
+    dual = dual * (1 + 1e-12)  # a tie that rounding hides still counts
     if not (dual > scale * listed.radius).any():
         return listed, True
     # Take along the nodes that are nearly short, which saves a round.
     margin = _MARGIN / dual
     short = (dual + margin / 4 > scale * listed.radius).nonzero().view(-1)
     radius = listed.radius.index_put((short,), (dual + margin)[short] / scale)
-    found, total = [short[:0]], 0
+    found = [short[:0]]
+    total = 0
     for i, j in metric.within(short, radius):
         found.append(_key(i, j, nodes))
-        _check_size((total := total + len(i)) // 2, nodes, max_pairs)
+        total += len(i)
+        _check_size(total // 2, nodes, max_pairs)
     keys = torch.cat(found).unique()
     for known in listed.keys:
         keys = keys[known[torch.searchsorted(known, keys).clamp_max_(len(known) - 1)] != keys]
     if not len(keys):
         return listed._replace(radius=radius), True
-    new, (_, i, j, _) = _listed(metric, keys, radius, listed.floor), listed.pairs
+    new = _listed(metric, keys, radius, listed.floor)
+    i = torch.cat([listed.pairs.i, new.pairs.i])
+    j = torch.cat([listed.pairs.j, new.pairs.j])
     longer = new._replace(
-        pairs=SparsePairs(nodes, torch.cat([i, new.pairs.i]), torch.cat([j, new.pairs.j])),
+        pairs=SparsePairs(nodes, i, j),
         z=torch.cat([listed.z, new.z]),
         keys=(*listed.keys, keys),
     )
@@ -105,11 +110,15 @@ def certified(
 
 
 def _listed(metric: Metric, keys: Tensor, radius: Tensor, floor: float) -> Candidates:
-    i, j = keys // metric.nodes, keys % metric.nodes
-    if (z := metric.between(i, j)).isnan().any():
+    i = keys // metric.nodes
+    j = keys % metric.nodes
+    z = metric.between(i, j)
+    if z.isnan().any():
         raise NodeError(NO_OVERLAP, [int(ends[z.isnan()][0]) for ends in (i, j)])
     z = z.masked_fill_(z <= floor, 0.0)
-    return Candidates(SparsePairs(metric.nodes, i, j), z, radius, (keys,), floor)
+    return Candidates(
+        pairs=SparsePairs(metric.nodes, i, j), z=z, radius=radius, keys=(keys,), floor=floor
+    )
 
 
 def _key(i: Tensor, j: Tensor, nodes: int) -> Tensor:

@@ -11,18 +11,11 @@ from ..._core.precision import double
 from ..._signals.distances import noise_floor
 from ..._signals.neighbours import GappyMetric, MatrixMetric, Metric, SignalMetric
 from ..compiled import kernel
-from ..degree import (
-    GRID,
-    LEAST_WEIGHT,
-    NEW_SEARCH,
-    advance,
-    closed_form,
-    neighbours_needed,
-    surplus_duplicates,
-    target_degree,
-)
-from ..newton.iteration import FLOAT32_TOL, Outcome, newton
-from ..problem import Optimum, Problem, Settings
+from ..constants import FLOAT32_TOL
+from ..degree import Scale, closed_form, neighbours_needed, surplus_duplicates, target_degree
+from ..newton.iteration import Outcome, newton
+from ..problem import OnGraphs, OnPairs, Optimum, RaggedBatch, Settings
+from ..search import GRID, LEAST_WEIGHT, search_scales
 from .candidates import (
     Candidates,
     allowed_candidates,
@@ -38,173 +31,255 @@ _NODES_PER_CELL = 100  # a k-d tree beats a full search from about this many nod
 _USUAL_DEGREE = 10  # to expect where the scale is given
 
 
+class _Graph(NamedTuple):
+    """What stays the same while the list grows."""
+
+    metric: Metric
+    settings: Settings
+    max_pairs: float
+
+
 class _Solved(NamedTuple):
+    graph: _Graph
     listed: Candidates
     scale: float
     outcome: Outcome
+    base: float = math.nan  # during a search, the closed form
+    target: float = math.nan  # and the degree to seek
+
+    def edge_ends(self) -> int:
+        return 2 * int(self.outcome.weights.count_nonzero())
+
+    def degree_ratios(self) -> list[float]:
+        is_solved = float(self.outcome.residual) <= self.graph.settings.tol
+        if not (is_solved and float(self.outcome.weights.max()) > LEAST_WEIGHT):
+            return [math.nan]
+        ends = float(self.edge_ends())
+        is_duplicate = self.listed.z == 0
+        if is_duplicate.any():
+            duplicates = self.listed.pairs.degrees(is_duplicate.to(self.listed.z)).view(-1)
+            ends -= surplus_duplicates(duplicates, self.target).item()
+        return [ends / self.graph.metric.nodes / self.target]
+
+    def at_powers(self, powers: dict[int, float]) -> "_Solved":
+        solved = _solve(self.graph, self.listed, self.base * GRID ** powers[0], warm=self)
+        return solved._replace(base=self.base, target=self.target)
 
 
-def solve_sparse(problem: Problem, graph: int, max_pairs: float = math.inf) -> Optimum:
-    """Raises `TooDenseError` beyond `max_pairs` candidates, or beyond the memory."""
-    settings, first = problem.settings, problem.starts[graph]
-    metric = _metric(problem, slice(first, problem.starts[graph + 1]))
-    nodes, device = metric.nodes, metric.source.device
-    if min(max_pairs, nodes**2) > 2**22:
-        max_pairs = min(max_pairs, spare_memory(device) // _BYTES_PER_PAIR)
-    needed = neighbours_needed(settings.degree if settings.by_degree else _USUAL_DEGREE, nodes)
+class _ForDegree(NamedTuple):
+    """What the search for a degree leaves, beside the solution."""
+
+    places: Tensor  # in the list, of the pairs that the scale rests on
+    slope: Tensor  # of the logarithm of the scale, in their distances
+    found: float = 0.0
+    target: float = 0.0
+
+
+def solve_sparse(batch: RaggedBatch, number: int, max_pairs: float = math.inf) -> Optimum:
+    """One graph of the batch. Raises `TooDenseError` beyond `max_pairs`, or beyond the memory."""
+    settings = batch.settings
+    first = batch.starts[number]
+    metric = _metric(batch, slice(first, batch.starts[number + 1]))
+    if min(max_pairs, metric.nodes**2) > 2**22:
+        max_pairs = min(max_pairs, spare_memory(metric.source.device) // _BYTES_PER_PAIR)
+    graph = _Graph(metric=metric, settings=settings, max_pairs=max_pairs)
     try:
-        listed, places = _first_list(problem, first, metric, needed, max_pairs)
-        if settings.noise and not settings.has_gaps and (merged := _merged(metric, listed)):
-            metric = merged
-            listed, places = _first_list(problem, first, metric, needed, max_pairs)
+        listed, places = _first_list(batch, first, graph)
+        merged = _merged(metric, listed) if settings.noise and not settings.has_gaps else None
+        if merged is not None:
+            graph = graph._replace(metric=merged)
+            listed, places = _first_list(batch, first, graph)
     except NodeError as error:
         raise NodeError(error.problem, [first + node for node in error.nodes]) from None
-    factor = 1.0 if problem.log_factor is None else math.exp(problem.log_factor[graph])
 
-    found, target, slope, used = 0.0, 0.0, listed.z[:0], listed.pairs.i[:0]
-    if settings.by_degree:
-        others, free_cost = nodes - 1.0, (nodes - 1) ** -0.5
-        if problem.allowed is not None and (mean := 2 * len(listed.z) / nodes) < others:
-            others, free_cost = mean, 1 / float(listed.pairs.degrees(listed.z * 0 + 1).max())
-        goal = target_degree(settings.degree, listed.z.new_full((1, 1, 1), others))
-        target = float(goal)
-        if places is None:
-            places = ranked(listed, needed, target >= others)
-        nearest, order = listed.z[places].where(places >= 0, torch.inf).topk(needed, largest=False)
-        base, slope, _ = closed_form(
-            nearest[None], goal, goal >= others, 0 * goal + free_cost, settings.tied
-        )
-        used, sought = places.gather(1, order).flatten(), target if target < others else math.nan
-        solved = _search(listed, metric, float(base), sought, settings, max_pairs)
-        found = _mean_degree(solved, math.inf)
-        if factor != 1:
-            solved = _solve(
-                solved.listed, metric, solved.scale * factor, solved, settings, max_pairs
-            )
-    else:
-        solved = _solve(listed, metric, factor, None, settings, max_pairs)
-
-    listed, scale, outcome = solved
-    ends, weights = torch.stack([listed.pairs.i, listed.pairs.j]) + first, outcome.weights.view(-1)
-    edges, used = weights.nonzero().view(-1), used if settings.differentiable else used[:0]
-    values = [math.log(scale), float(outcome.residual), int(outcome.iterations), found, target]
-    placed = listed.z.new_zeros(len(values), len(problem.starts) - 1)
-    placed[:, graph] = placed.new_tensor(values)
-    slope = slope.flatten()[: len(used)] / scale
-    listing = ends[:, edges], weights[edges].double(), scale * listed.z[edges], ends[:, used], slope
-    return Optimum(*listing, placed[0], placed[1], placed[2].long(), placed[3], placed[4])
+    factor = 1.0 if batch.log_factor is None else math.exp(batch.log_factor[number])
+    if not settings.by_degree:
+        solved = _solve(graph, listed, factor, warm=None)
+        return _as_lists(batch, number, solved, _ForDegree(listed.pairs.i[:0], listed.z[:0]))
+    solved, search = _for_degree(graph, listed, places, is_restricted=batch.allowed is not None)
+    if factor != 1:
+        solved = _solve(graph, solved.listed, solved.scale * factor, warm=solved)
+    return _as_lists(batch, number, solved, search)
 
 
-def _metric(problem: Problem, rows: slice) -> Metric:
-    x, settings = problem.x[rows], problem.settings
-    if problem.columns is not None:
-        return MatrixMetric(x if len(x) == x.shape[1] else x[:, problem.columns[rows]])
-    if settings.has_gaps:
+def has_few_dimensions(batch: RaggedBatch, nodes: int) -> bool:
+    """Whether a k-d tree is the way to find the neighbours of a graph of that many nodes."""
+    settings = batch.settings
+    is_plain = not (settings.precomputed or settings.has_gaps) and batch.allowed is None
+    are_few = batch.x.shape[1] <= math.log2(nodes / _NODES_PER_CELL)
+    return settings.solver == "compiled" and is_plain and are_few
+
+
+def _metric(batch: RaggedBatch, rows: slice) -> Metric:
+    x = batch.x[rows]
+    if batch.columns is not None:
+        return MatrixMetric(x if len(x) == x.shape[1] else x[:, batch.columns[rows]])
+    if batch.settings.has_gaps:
         return GappyMetric(double(x))
-    few_dimensions = x.shape[1] <= math.log2(len(x) / _NODES_PER_CELL)
-    if settings.solver == "compiled" and few_dimensions and problem.allowed is None:
+    if has_few_dimensions(batch, len(x)):
         from ..._signals.tree import TreeMetric
 
         return TreeMetric(x.double())
+    if batch.settings.solver == "compiled":
+        return _CompiledMetric(x.double().contiguous())
     return SignalMetric(double(x))
+
+
+class _CompiledMetric(SignalMetric):
+    """The kernel takes the distances of pairs without copying their rows."""
+
+    def between(self, i: Tensor, j: Tensor) -> Tensor:
+        return kernel().pair_distances(self.source, i, j)
 
 
 def _merged(metric: Metric, listed: Candidates) -> Metric | None:
     """The metric in which nodes that are the same but for rounding are duplicates, if any are."""
-    if not len(zero := (listed.z == 0).nonzero().view(-1)):
+    zero = (listed.z == 0).nonzero().view(-1)
+    if not len(zero):
         return None
-    i, j = listed.pairs.i[zero], listed.pairs.j[zero]
-    z, first = metric.between(i, j), torch.arange(metric.nodes, device=i.device)
-    if not (noisy := (z > 0) & (z <= listed.floor)).any():
+    i = listed.pairs.i[zero]
+    j = listed.pairs.j[zero]
+    z = metric.between(i, j)
+    is_noise = (z > 0) & (z <= listed.floor)
+    if not is_noise.any():
         return None
-    return type(metric)(metric.source[first.scatter_reduce(0, j[noisy], i[noisy], "amin")])
+    nodes = torch.arange(metric.nodes, device=i.device)
+    return type(metric)(metric.source[nodes.scatter_reduce(0, j[is_noise], i[is_noise], "amin")])
 
 
-def _first_list(
-    problem: Problem, first: int, metric: Metric, needed: int, max_pairs: float
-) -> tuple[Candidates, Tensor | None]:
+def _neighbours_needed(graph: _Graph) -> int:
+    degree = graph.settings.degree if graph.settings.by_degree else _USUAL_DEGREE
+    return neighbours_needed(degree, graph.metric.nodes)
+
+
+def _first_list(batch: RaggedBatch, first: int, graph: _Graph) -> tuple[Candidates, Tensor | None]:
     """The first candidates, and the places of each node's nearest if the search gave them."""
+    metric = graph.metric
 
-    def own(pairs: Tensor) -> tuple[Tensor, Tensor]:
-        kept = (pairs[0] >= first) & (pairs[0] < first + metric.nodes)
-        return (pairs[:, kept] - first).to(metric.source.device), kept
+    def is_here(pairs: Tensor) -> Tensor:
+        return (pairs[0] >= first) & (pairs[0] < first + metric.nodes)
 
-    noise, places = problem.settings.noise, None
+    def of_this_graph(pairs: Tensor) -> Tensor:
+        return (pairs[:, is_here(pairs)] - first).to(metric.source.device)
+
+    noise = graph.settings.noise
     floor = float(noise_floor(metric.source[None], None, noise)) if noise else 0.0
-    if problem.allowed is None:
-        count = min(3 * needed // 2 + 4, metric.nodes - 1)
-        listed, places = nearest_candidates(metric, count, floor, max_pairs)
+    places = None
+    if batch.allowed is None:
+        count = min(3 * _neighbours_needed(graph) // 2 + 4, metric.nodes - 1)
+        listed, places = nearest_candidates(metric, count, floor, graph.max_pairs)
     else:
-        listed = allowed_candidates(metric, own(problem.allowed)[0], floor)
-    if problem.prior is None or problem.prior_factor is None:
+        listed = allowed_candidates(metric, of_this_graph(batch.allowed), floor)
+    if batch.prior is None or batch.prior_factor is None:
         return listed, places
-    pairs, kept = own(problem.prior)
-    factor = problem.prior_factor[kept].to(listed.z)
-    return with_prior(listed, metric, pairs, factor, problem.allowed is None), None
+    factor = batch.prior_factor[is_here(batch.prior)].to(listed.z)
+    return with_prior(
+        listed, metric, of_this_graph(batch.prior), factor, add=batch.allowed is None
+    ), None
 
 
-def _search(
-    listed: Candidates,
-    metric: Metric,
-    base: float,
-    target: float,
-    settings: Settings,
-    max_pairs: float,
-) -> _Solved:
-    """The optimum at the scale that comes near the `target`."""
-    search, solved = NEW_SEARCH, _solve(listed, metric, base, None, settings, max_pairs)
-    while not search.finished:
-        weights, _, residual, _ = solved.outcome
-        converged = float(residual) <= settings.tol and float(weights.max()) > LEAST_WEIGHT
-        search = advance(search, _mean_degree(solved, target) / target if converged else math.nan)
-        if (scale := base * GRID**search.power) != solved.scale:
-            solved = _solve(solved.listed, metric, scale, solved, settings, max_pairs)
-    return solved
+def _for_degree(
+    graph: _Graph, listed: Candidates, places: Tensor | None, is_restricted: bool
+) -> tuple[_Solved, _ForDegree]:
+    """The optimum at the scale that comes near the degree."""
+    nodes = graph.metric.nodes
+    others = nodes - 1.0
+    free_cost = others**-0.5
+    if is_restricted and 2 * len(listed.z) / nodes < others:
+        others = 2 * len(listed.z) / nodes
+        free_cost = 1 / float(listed.pairs.degrees(torch.ones_like(listed.z)).max())
+    target = float(target_degree(graph.settings.degree, listed.z.new_tensor(others)))
+    is_complete = target >= others
+    needed = _neighbours_needed(graph)
+    if places is None:
+        places = ranked(listed, needed, largest=is_complete)
+    nearest, order = listed.z[places].where(places >= 0, torch.inf).topk(needed, largest=False)
+    scale = _closed_form(nearest, target, is_complete, free_cost, graph.settings)
+
+    base = float(scale.value)
+    solved = _solve(graph, listed, base, warm=None)
+    solved = search_scales(solved._replace(base=base, target=math.nan if is_complete else target))
+    search = _ForDegree(
+        places=places[:0, 0] if scale.slope is None else places.gather(1, order).flatten(),
+        slope=listed.z[:0] if scale.slope is None else scale.slope.flatten(),
+        found=solved.edge_ends() / nodes,
+        target=target,
+    )
+    return solved, search
 
 
-def _mean_degree(solved: _Solved, target: float) -> float:
-    pairs, z = solved.listed[:2]
-    ends = 2 * float(solved.outcome.weights.count_nonzero())
-    if target < math.inf and (z == 0).any():
-        ends -= surplus_duplicates(pairs.degrees((z == 0).to(z)).view(-1), target).item()
-    return ends / pairs.nodes
+def _closed_form(
+    nearest: Tensor, target: float, is_complete: bool, free_cost: float, settings: Settings
+) -> Scale:
+    """For a batch of this one graph."""
+    one = nearest.new_ones(1, 1, 1)
+    return closed_form(
+        nearest[None], target * one, is_complete * one > 0, free_cost * one, settings
+    )
 
 
-def _solve(
-    listed: Candidates,
-    metric: Metric,
-    scale: float,
-    warm: _Solved | None,
-    settings: Settings,
-    max_pairs: float,
-) -> _Solved:
+def _solve(graph: _Graph, listed: Candidates, scale: float, warm: _Solved | None) -> _Solved:
     """The optimum at `scale`. With a `warm` start, the list is nearly complete already."""
-    tol, start, steps = max(settings.tol, _ROUGH_TOL), None, 0
-    if warm is not None:
-        tol, start = settings.tol, warm.outcome.dual * (scale / warm.scale)
+    settings = graph.settings
+    tol = max(settings.tol, _ROUGH_TOL) if warm is None else settings.tol
+    start = None if warm is None else warm.outcome.dual * (scale / warm.scale)
+    steps = 0
     while True:
-        outcome = _newton(listed, scale, start, settings._replace(tol=tol), steps)
+        remaining = settings._replace(tol=tol, max_iter=settings.max_iter - steps)
+        outcome = _newton(listed, scale, start, remaining)
         steps += int(outcome.iterations)
         if not float(outcome.residual) <= tol:
             break
-        listed, optimal = certified(
-            listed, metric, outcome.dual.view(-1).double(), scale, max_pairs
-        )
-        if optimal and tol == settings.tol:
+        dual = outcome.dual.view(-1).double()
+        listed, is_optimal = certified(listed, graph.metric, dual, scale, graph.max_pairs)
+        if is_optimal and tol == settings.tol:
             break
-        tol, start = settings.tol, outcome.dual
-    return _Solved(listed, scale, outcome._replace(iterations=outcome.iterations * 0 + steps))
+        tol = settings.tol
+        start = outcome.dual
+    outcome = outcome._replace(iterations=torch.full_like(outcome.iterations, steps))
+    return _Solved(graph=graph, listed=listed, scale=scale, outcome=outcome)
 
 
-def _newton(
-    listed: Candidates, scale: float, start: Tensor | None, settings: Settings, spent: int
-) -> Outcome:
-    cost, tol, budget = (scale * listed.z).view(1, -1, 1), settings.tol, settings.max_iter - spent
+def _newton(listed: Candidates, scale: float, start: Tensor | None, settings: Settings) -> Outcome:
+    """By the kernel, or in tensor operations, in float32 if that will do."""
+    cost = (scale * listed.z).view(1, -1, 1)
+    tol = settings.tol
     if settings.solver == "compiled":
-        return kernel().newton(listed.pairs, cost, tol=tol, max_iter=budget, start=start)
-    for dtype in [torch.float32] * (settings.single and tol >= FLOAT32_TOL) + [torch.float64]:
+        return kernel().newton(listed.pairs, cost, tol=tol, max_iter=settings.max_iter, start=start)
+    may_narrow = settings.single and tol >= FLOAT32_TOL
+    for dtype in [torch.float32, torch.float64] if may_narrow else [torch.float64]:
         dual = None if start is None else start.to(dtype)
-        outcome = newton(listed.pairs, cost.to(dtype), tol=tol, max_iter=budget, start=dual)
+        outcome = newton(
+            listed.pairs, cost.to(dtype), tol=tol, max_iter=settings.max_iter, start=dual
+        )
         if float(outcome.residual) <= tol:
             break
     return outcome
+
+
+def _as_lists(batch: RaggedBatch, number: int, solved: _Solved, search: _ForDegree) -> Optimum:
+    listed = solved.listed
+    ends = torch.stack([listed.pairs.i, listed.pairs.j]) + batch.starts[number]
+    weights = solved.outcome.weights.view(-1)
+    edges = weights.nonzero().view(-1)
+
+    def in_batch(value: float) -> Tensor:
+        values = listed.z.new_zeros(len(batch.starts) - 1)
+        values[number] = value
+        return values
+
+    on_pairs = OnPairs(
+        pairs=ends[:, edges],
+        weight=weights[edges].double(),
+        cost=solved.scale * listed.z[edges],
+        nearest=ends[:, search.places],
+        slope=search.slope / solved.scale,
+    )
+    on_graphs = OnGraphs(
+        log_scale=in_batch(math.log(solved.scale)),
+        residual=in_batch(float(solved.outcome.residual)),
+        iterations=in_batch(int(solved.outcome.iterations)).long(),
+        degree=in_batch(search.found),
+        target=in_batch(search.target),
+    )
+    return Optimum(on_pairs, on_graphs)

@@ -1,0 +1,341 @@
+"""Do the graphs of two groups of tables differ, and where? A permutation test."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.checks import check_choice, check_count
+from .._core.progress import progress_bar
+from .._estimators.glopss import GLOPSS
+from .._estimators.memory import block_lengths
+from .._graph import Graph, with_names
+from .._signals.prepare import prepare
+from .permutations import Relabellings, p_values
+from .tables import Measure, Nodes, TableGroup, measure_of, shares, upper_pairs
+
+if TYPE_CHECKING:
+    import pandas
+
+_LEVEL = 0.05
+_HELD_VALUES = 2**20  # of the statistics, or of the signals, of one chunk of relabellings
+_LEAST_BLOCKS = 6  # in the shorter of two tables
+_LEAST_VARIANCE = 1e-3  # of a difference, relative to what all tables together suggest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found. Matrices are `[nodes, nodes]` and symmetric.
+
+    Attributes:
+        p_value: Whether the groups' graphs differ at all.
+        edge_p_values: For each pair, corrected for testing them all.
+        node_p_values: For each node's edges together, corrected for testing all nodes.
+        difference: The second group's mean less the first's, in what was tested.
+        effect_size: That difference in standard deviations between tables (Cohen's d). It is NaN
+            where each group is one table.
+        first, second: The group graphs. A weight is the size of the group's mean, and `frequency`
+            is the share of its tables that have the edge.
+        names: Of the nodes, if the tables had names.
+        smallest_p_value: That groups of these sizes, and this many permutations, can give.
+    """
+
+    p_value: float
+    edge_p_values: Tensor
+    node_p_values: Tensor
+    difference: Tensor
+    effect_size: Tensor
+    first: Graph
+    second: Graph
+    names: list[Any] | None
+    smallest_p_value: float
+
+    def to_pandas(self, level: float = 1.0) -> "pandas.DataFrame":
+        """A row for each pair that either group has and whose p-value is at most `level`.
+
+        The clearest difference comes first.
+        """
+        import pandas
+
+        names = self.names or range(len(self.difference))
+        is_edge = (self.first.adjacency + self.second.adjacency).triu(1) > 0
+        i, j = (is_edge & (self.edge_p_values <= level)).nonzero().T
+        matrices = {
+            "first": self.first.adjacency,
+            "second": self.second.adjacency,
+            "difference": self.difference,
+            "effect_size": self.effect_size,
+            "p_value": self.edge_p_values,
+        }
+        frame = pandas.DataFrame(
+            {
+                "source": [names[node] for node in i.tolist()],
+                "target": [names[node] for node in j.tolist()],
+            }
+            | {name: matrix[i, j].numpy(force=True) for name, matrix in matrices.items()}
+        )
+        frame = frame.sort_values("difference", key=abs, ascending=False, kind="stable")
+        return frame.sort_values("p_value", kind="stable", ignore_index=True)
+
+    def __repr__(self) -> str:
+        edges = int(
+            (self.edge_p_values.triu(1) > 0).logical_and(self.edge_p_values <= _LEVEL).sum()
+        )
+        nodes = int((self.node_p_values <= _LEVEL).sum())
+        return f"Comparison(p_value={self.p_value:.3g}; at {_LEVEL}, {edges} edge(s) and {nodes} node(s) differ)"
+
+
+class _Evidence(NamedTuple):
+    """What a design gives the test. Rows have a value for each pair i < j."""
+
+    first: Tensor  # [tables, pairs]
+    second: Tensor
+    tested: Tensor  # the pairs that can differ
+    statistics: Iterator[Tensor]  # chunks of [relabellings, tested pairs]
+    relabellings: Relabellings
+
+
+def compare(
+    first: Any,
+    second: Any,
+    *,
+    estimator: Any = None,
+    paired: bool = False,
+    permutations: int = 5000,
+    block_length: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Comparison:
+    """Test whether the graphs of two groups of tables differ, and at which edges and nodes.
+
+    Each table gets a graph, and the tables are shuffled between the groups. If each group is one
+    table, blocks of observations are shuffled instead. An edge's p-value compares it with the
+    largest difference of each shuffle, which corrects for testing all edges.
+
+    By default it tests structure: `GLOPSS` on standardized signals, with each weight as a share of
+    its nodes' totals. A group that is merely noisier then does not differ.
+
+    Args:
+        first, second: `[tables, nodes, observations]`; or a list, a mapping or a dataset of
+            tensors, DataFrames or `Table`s, which may differ in length; or one such table. Nodes
+            that have names are matched by them. Gaps are fine.
+        estimator: Test this estimator's weights instead, which also differ where the noise does. It
+            may be any function from `[tables, nodes, observations]` to `[tables, nodes, nodes]`.
+        paired: The tables at the same place of the two groups are of the same subject.
+        permutations: How many shuffles to draw. If there are no more than this, all are used.
+        block_length: For one table in each group. None takes a few times the signals' memory.
+            What does not fill a block is left out of the test.
+        seed: Decides the shuffles. The global generator is left alone.
+        progress: Show a bar once the work has taken a few seconds.
+
+    Example:
+        >>> x = torch.randn(2, 20, 8, 200, generator=torch.Generator().manual_seed(0))
+        >>> x[1, :, 5] += x[1, :, 2]
+        >>> compare(x[0], x[1]).to_pandas().loc[0, ["source", "target"]].tolist()
+        [2, 5]
+    """
+    check_count("permutations", permutations)
+    check_count("seed", seed, 0)
+    check_choice("paired", paired, (False, True))
+    groups = TableGroup(first, "the first group"), TableGroup(second, "the second group")
+    nodes = groups[0].first_nodes()
+    measure = _structure if estimator is None else measure_of(estimator)
+    plan = Relabellings(len(groups[0]), len(groups[1]), paired, permutations, seed)
+    _check_design(plan, block_length)
+    first_rows, second_rows = (_rows(group, nodes, measure, progress) for group in groups)
+    if plan.num_first == plan.num_second == 1:
+        tables = [group.table(0, nodes) for group in groups]
+        if estimator is None or getattr(estimator, "standardize", False):
+            tables = [prepare(x, None, standardize=True, nan_policy="omit").x[0] for x in tables]
+        plan, statistics = _between_blocks(tables, measure, plan, block_length)
+        tested = torch.ones_like(first_rows[0], dtype=torch.bool)
+    else:
+        tested, statistics = _between_tables(first_rows, second_rows, plan)
+    _warn_if_too_small(plan)
+    return _comparison(
+        _Evidence(first_rows, second_rows, tested, statistics, plan), nodes, progress
+    )
+
+
+def _structure(tables: Sequence[Tensor]) -> Tensor:
+    of_rows = shares(measure_of(GLOPSS(standardize=True, nan_policy="omit"))(tables))
+    return (of_rows + of_rows.mT) / 2
+
+
+def _check_design(plan: Relabellings, block_length: int | None) -> None:
+    is_single = plan.num_first == plan.num_second == 1
+    if plan.is_paired and (is_single or plan.num_first != plan.num_second):
+        raise ValueError(
+            f"the groups have {plan.num_first} and {plan.num_second} table(s); "
+            "for a paired test, give each the same subjects, two or more"
+        )
+    if block_length is not None:
+        check_count("block_length", block_length)
+        if not is_single:
+            raise ValueError("`block_length` is for one table in each group; leave it out")
+
+
+def _rows(group: TableGroup, nodes: Nodes, measure: Measure, progress: bool) -> Tensor:
+    """`[tables, pairs]`."""
+    rows = []
+    with progress_bar(len(group), "tables", progress) as bar:
+        for matrices in group.matrices(nodes, measure):
+            i, j = upper_pairs(nodes.size, matrices.device)
+            rows.append(matrices[:, i, j])
+            bar.update(len(matrices))
+    return torch.cat(rows)
+
+
+def _between_tables(
+    first: Tensor, second: Tensor, plan: Relabellings
+) -> tuple[Tensor, Iterator[Tensor]]:
+    """The pairs that vary, and their t-statistics under each relabelling."""
+    values = second - first if plan.is_paired else torch.cat([first, second])
+    values = values if plan.is_paired else values - values.mean(0)
+    size = values.norm(dim=0)
+    tested = size > 1e-9 * (first.norm(dim=0) + second.norm(dim=0))
+    values = values[:, tested] / size[tested]
+    at_once = max(16, _HELD_VALUES // max(values.shape[1], len(values)))
+    labels = (chunk.to(values) for chunk in plan.chunks(at_once))
+    return tested, _paired_t(values, labels) if plan.is_paired else _welch_t(values, labels, plan)
+
+
+def _paired_t(differences: Tensor, labels: Iterator[Tensor]) -> Iterator[Tensor]:
+    """Each column of `differences` has length 1."""
+    count = len(differences)
+    for is_kept in labels:
+        total = (2 * is_kept - 1) @ differences
+        variance = (count - total.square()) / (count - 1)
+        yield total * (variance + _LEAST_VARIANCE).rsqrt()
+
+
+def _welch_t(values: Tensor, labels: Iterator[Tensor], plan: Relabellings) -> Iterator[Tensor]:
+    """Each column of `values` is centred and has length 1. The groups' variances may differ."""
+    squares = values.square()
+    first = plan.num_first
+    second = plan.num_second
+    floor = _LEAST_VARIANCE * (1 / first + 1 / second) / len(values)
+    for is_first in labels:
+        total = is_first @ values  # that of the second group is its negative
+        power = is_first @ squares
+        of_first = (power - total.square() / first) / (first * max(first - 1, 1))
+        of_second = (1 - power - total.square() / second) / (second * max(second - 1, 1))
+        yield -total * (1 / first + 1 / second) * (of_first + of_second + floor).rsqrt()
+
+
+def _between_blocks(
+    tables: list[Tensor], measure: Measure, plan: Relabellings, block_length: int | None
+) -> tuple[Relabellings, Iterator[Tensor]]:
+    """The relabellings of two tables' blocks, and the difference of their graphs under each."""
+    shorter = min(x.shape[1] for x in tables)
+    if block_length is None:
+        memory = max(int(block_lengths(x)) for x in tables)
+        block_length = max(1, min(2 * memory - 1, shorter // _LEAST_BLOCKS))
+    if block_length > shorter:
+        raise ValueError(
+            f"a table has {shorter} observations; lower `block_length` to a part of that"
+        )
+    first, second = (x.unfold(1, block_length, block_length) for x in tables)
+    plan = plan._replace(num_first=first.shape[1], num_second=second.shape[1])
+    blocks = torch.cat([first, second.to(first)], 1)  # [nodes, blocks, observations]
+    return plan, _differences(blocks, measure, plan)
+
+
+def _differences(blocks: Tensor, measure: Measure, plan: Relabellings) -> Iterator[Tensor]:
+    i, j = upper_pairs(len(blocks), blocks.device)
+    for chunk in plan.chunks(max(1, _HELD_VALUES // (blocks.numel() + len(blocks) ** 2))):
+        order = (~chunk).to(blocks.device).byte().argsort(stable=True)  # the first group's first
+        sides = order.split([plan.num_first, plan.num_second], 1)
+        try:
+            first, second = (
+                measure(list(blocks[:, side].flatten(2).transpose(0, 1))) for side in sides
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"in a shuffle of the two tables' blocks, {str(error).split(': ', 1)[-1]}"
+            ) from None
+        yield (second - first)[:, i, j]
+
+
+def _warn_if_too_small(plan: Relabellings) -> None:
+    if plan.smallest_p_value > _LEVEL:
+        is_limited = plan.total < plan.possible
+        cause = "there are too few permutations" if is_limited else "the groups are too small"
+        warnings.warn(
+            f"{cause} for any p-value to reach {_LEVEL}: the smallest possible is "
+            f"{plan.smallest_p_value:.2g}, so finding no difference says nothing",
+            stacklevel=3,
+        )
+
+
+def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison:
+    first = evidence.first
+    second = evidence.second
+    i, j = upper_pairs(nodes.size, first.device)
+    ends = torch.stack([i, j])[:, evidence.tested]
+    whole, of_edges, of_nodes = _p_values(evidence, ends, nodes.size, progress)
+
+    def as_matrix(values: Tensor, diagonal: float = 0.0) -> Tensor:
+        matrix = values.new_full((nodes.size, nodes.size), diagonal)
+        return matrix.index_put_((i, j), values).index_put_((j, i), values)
+
+    def group_graph(rows: Tensor) -> Graph:
+        graph = Graph(as_matrix(rows.mean(0).abs()))
+        graph.frequency = as_matrix((rows != 0).to(rows).mean(0))
+        return graph if nodes.names is None else with_names(graph, nodes.names)
+
+    difference = second.mean(0) - first.mean(0)
+    spread = _spread(first, second, evidence.relabellings.is_paired)
+    return Comparison(
+        p_value=whole,
+        edge_p_values=as_matrix(
+            torch.ones_like(difference).masked_scatter(evidence.tested, of_edges), 1.0
+        ),
+        node_p_values=of_nodes,
+        difference=as_matrix(difference),
+        effect_size=as_matrix((difference / spread).where(evidence.tested, 0.0)),
+        first=group_graph(first),
+        second=group_graph(second),
+        names=nodes.names,
+        smallest_p_value=evidence.relabellings.smallest_p_value,
+    )
+
+
+def _p_values(
+    evidence: _Evidence, ends: Tensor, num_nodes: int, progress: bool
+) -> tuple[float, Tensor, Tensor]:
+    """For the whole graph, for the tested pairs `ends`, and for the nodes."""
+    like = evidence.first
+    if not ends.numel():
+        return 1.0, like.new_ones(0), like.new_ones(num_nodes)
+    pairs_of_node = like.new_zeros(num_nodes).index_add_(
+        0, ends.flatten(), like.new_ones(ends.numel())
+    )
+    observed = None
+    maxima = []
+    with progress_bar(evidence.relabellings.total, "permutations", progress) as bar:
+        for statistics in evidence.statistics:
+            squares = statistics.square()
+            by_node = squares.new_zeros(len(squares), num_nodes)
+            by_node = by_node.index_add_(1, ends[0], squares).index_add_(1, ends[1], squares)
+            by_node = by_node / pairs_of_node.clamp_min(1).sqrt()
+            observed = observed or (squares[0], by_node[0])
+            maxima.append(torch.stack([squares.amax(1), by_node.amax(1), squares.sum(1)]))
+            bar.update(len(squares))
+    assert observed is not None
+    of_edges, of_nodes = observed
+    largest_edge, largest_node, total = torch.cat(maxima, 1)
+    # The whole graph may differ at one edge, or a little at many. It counts whichever is rarer.
+    rarity = -torch.minimum(p_values(largest_edge, largest_edge), p_values(total, total))
+    whole = float(p_values(rarity[:1], rarity))
+    return whole, p_values(of_edges, largest_edge), p_values(of_nodes, largest_node)
+
+
+def _spread(first: Tensor, second: Tensor, is_paired: bool) -> Tensor:
+    """The standard deviation between tables: of the pairs' differences, or pooled."""
+    groups = [second - first] if is_paired else [first, second]
+    squares = torch.stack([(rows - rows.mean(0)).square().sum(0) for rows in groups]).sum(0)
+    return (squares / (sum(map(len, groups)) - len(groups))).sqrt()

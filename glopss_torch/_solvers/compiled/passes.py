@@ -1,0 +1,138 @@
+"""Passes over one graph's matrix of distances. Each inner loop runs along a row, in vectors.
+
+The matrix is symmetric, so what a node needs from its row is gathered down its column, for all
+nodes at once. A pair that cannot be an edge, and the diagonal, are infinite.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import inner, leaf
+from .linear import filled
+from .records import Array, PairList
+
+_LARGEST = 1e308
+_WORD = 8  # flags that are tested at once, as one integer
+_TIE = 1 + 1e-12  # a tie that rounding hides still counts
+
+
+@leaf
+def _least(a: float, b: float) -> float:
+    """`min`, in the form that is one vector instruction."""
+    return a if a < b else b
+
+
+@inner
+def nearest_distances(z: Array, count: int) -> Array:
+    """`[nodes, count]`: each node's smallest, in rising order, and infinite where it has no more."""
+    nodes = len(z)
+    bound = _bounds(z, count)
+    nearest = filled(nodes * count, math.inf).reshape(nodes, count)
+    words = np.zeros(nodes // _WORD + 1, np.uint64)
+    is_close = words.view(np.uint8)
+    close = np.empty(nodes + _WORD, np.uint32)
+    for i in range(nodes):
+        limit = _least(bound[i], _LARGEST)
+        for j in range(nodes):
+            is_close[j] = z[i, j] <= limit
+        for place in range(_flagged(words, is_close, nodes, close)):
+            value = z[i, close[place]]
+            for rank in range(count):  # insertion, with no branch
+                held = nearest[i, rank]
+                nearest[i, rank] = _least(held, value)
+                value = held if held > value else value
+    return nearest
+
+
+@inner
+def _bounds(z: Array, count: int) -> Array:
+    """For each node, a distance that its `count` nearest are within, and only a few more.
+
+    Deal the nodes into `count` groups, and take the largest of its distances to its nearest in each.
+    """
+    nodes = len(z)
+    bound = filled(nodes, 0.0)
+    for group in range(count):
+        least = filled(nodes, math.inf)
+        for i in range(group, nodes, count):
+            for j in range(nodes):
+                least[j] = _least(least[j], z[i, j])
+        for j in range(nodes):
+            bound[j] = max(bound[j], least[j])
+    return bound
+
+
+@leaf
+def _flagged(words: Array, flags: Array, size: int, places: Array) -> int:
+    """Fill `places` with those of the first `size` flags that are set, and return their number.
+
+    `words` is the same memory as `flags`, so that runs of unset flags are passed over at once.
+    """
+    count = 0
+    for word in range((size + _WORD - 1) // _WORD):
+        if words[word]:
+            for place in range(_WORD * word, _WORD * word + _WORD):
+                places[np.uint64(count)] = place
+                count += flags[place]
+    return count
+
+
+@inner
+def least_gaps(z: Array, scale: float, dual: Array) -> Array:
+    """Each node's least cost_ij − λ_j: the λ at which it gains its first edge."""
+    gap = filled(len(z), math.inf)
+    for i in range(len(z)):
+        dual_i = dual[i]
+        for j in range(len(z)):
+            gap[j] = _least(scale * z[i, j] - dual_i, gap[j])
+    return gap
+
+
+@inner
+def pairs_within(z: Array, scale: float, radius: Array) -> PairList:
+    """The pairs i < j whose cost is below radius_i + radius_j."""
+    nodes = len(z)
+    lower = np.empty(z.size // 2 + _WORD, np.uint32)
+    ends = np.empty(nodes, np.int64)  # where each node's lower partners end in that list
+    words = np.zeros(nodes // _WORD + 1, np.uint64)
+    is_near = words.view(np.uint8)
+    count = 0
+    for j in range(nodes):
+        radius_j = radius[j]
+        for i in range(j):
+            is_near[i] = scale * z[j, i] < radius_j + radius[i]
+        count += _flagged(words, is_near, j, lower[count:])
+        ends[j] = count
+    higher = np.empty(count, np.uint32)
+    cost = np.empty(count)
+    for j in range(1, nodes):
+        for pair in range(np.uint64(ends[j - 1]), np.uint64(ends[j])):
+            higher[pair] = j
+            cost[pair] = scale * z[j, lower[pair]]
+    return PairList(i=lower[:count], j=higher, cost=cost)
+
+
+@leaf
+def misses_an_edge(z: Array, scale: float, radius: Array, dual: Array) -> bool:
+    """Whether a pair beyond the radii has cost < λ_i + λ_j. One λ then exceeds its radius."""
+    for i in range(len(z)):
+        radius_i = radius[i]
+        dual_i = dual[i] * _TIE
+        if dual_i > radius_i:
+            missed = 0
+            for j in range(len(z)):
+                cost = scale * z[i, j]
+                missed += (cost >= radius_i + radius[j]) & (cost < dual_i + dual[j])
+            if missed:
+                return True
+    return False
+
+
+@leaf
+def partners_within(z: Array, node: int, bound: float, words: Array, partners: Array) -> int:
+    """List the node's partners up to that distance, and return their number."""
+    is_close = words.view(np.uint8)
+    for other in range(len(z)):
+        is_close[other] = z[node, other] <= bound
+    return _flagged(words, is_close, len(z), partners)

@@ -1,0 +1,79 @@
+"""The records that the kernel takes, passes around and returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+Array = np.ndarray
+
+
+class KernelBatch(NamedTuple):
+    """A `RaggedBatch` as arrays, apart from its signals. What it lacks is empty."""
+
+    starts: Array  # graph g has the rows from starts[g] to starts[g + 1]
+    log_factor: Array  # [graphs]
+    prior: Array  # [pairs, 2], sorted
+    prior_factor: Array
+    prior_starts: Array  # where each graph's pairs start in `prior`
+    allowed: Array
+    allowed_starts: Array
+
+
+class KernelOptions(NamedTuple):
+    degree: float  # 0 if the scale is given, and NaN for the default
+    noise: float  # these two are as in `Settings`
+    tied: float
+    differentiable: bool
+    tol: float
+    max_iter: int
+
+
+class Source(NamedTuple):
+    """Where the distances of some graphs come from: `signals`, `products` of them, or `distances`."""
+
+    graphs: Array  # their places in the batch
+    first_rows: Array  # where each starts in `signals`
+    signals: Array  # [rows, features]; empty if there are distances
+    # [graphs, nodes, nodes], padded, or empty. The kernel overwrites them. Products are those of
+    # each graph's signals less its first node's, and only their lower triangle is read.
+    matrices: Array
+
+
+class PairList(NamedTuple):
+    """Pairs of one graph that may be edges."""
+
+    i: Array
+    j: Array
+    cost: Array
+
+
+class Point(NamedTuple):
+    """Where Newton's method stands on a `PairList`."""
+
+    dual: Array  # λ
+    slack: Array  # λ_i + λ_j − cost, carried along since that formula cancels
+    residual: float
+    steps: int
+
+
+class Slopes(NamedTuple):
+    """The pairs that a scale rests on, and its logarithm's slope in their distances."""
+
+    i: Array
+    j: Array
+    slope: Array
+
+
+class Solutions(NamedTuple):
+    """What the kernel returns. `OnPairs` and `OnGraphs` explain the fields."""
+
+    pairs: Array
+    weight: Array
+    cost: Array
+    nearest: Array
+    slope: Array
+    log_scale: Array
+    residual: Array
+    iterations: Array
+    degree: Array
+    target: Array

@@ -1,0 +1,146 @@
+"""Graphs as features for scikit-learn. This needs the extra `sklearn`."""
+
+import copy
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from ._core.extras import import_extra
+from ._core.progress import progress_bar
+from ._estimators.base import options_of
+from ._estimators.glopss import GLOPSS
+from ._inference.tables import Nodes, TableGroup, measure_of, upper_pairs
+
+if not TYPE_CHECKING:
+    import_extra("sklearn", extra="sklearn", purpose="for glopss_torch.sklearn")
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+__all__ = ["GraphFeatures"]
+
+_PREFIX = "estimator__"
+
+
+class GraphFeatures(TransformerMixin, BaseEstimator):
+    """Turn each table of a list into one row: the weights of all its pairs of nodes.
+
+    As everywhere in scikit-learn, a table has a row for each observation and a column for each
+    node. Tables may differ in length, and DataFrames are matched by their columns' names. `fit`
+    learns only the nodes, so nothing leaks from one table to another.
+
+    A grid search can set `degree`, or any option of the estimator as `estimator__NAME`.
+
+    Args:
+        estimator: The default is `GLOPSS(standardize=True, nan_policy="omit")`.
+        degree: Replaces the estimator's own, unless it is None.
+        progress: Show a bar once a call has taken a few seconds.
+
+    Attributes:
+        num_nodes_, node_names_: Those of the first table that was fitted. Arrays have no names.
+
+    Example:
+        >>> tables = np.random.default_rng(0).normal(size=(5, 100, 3))
+        >>> features = GraphFeatures(GLOPSS(1)).fit(tables)
+        >>> features.transform(tables).shape, features.get_feature_names_out().tolist()
+        ((5, 3), ['x0 -- x1', 'x0 -- x2', 'x1 -- x2'])
+    """
+
+    def __init__(
+        self,
+        estimator: nn.Module | None = None,
+        *,
+        degree: float | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.degree = degree
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Note the nodes of the first table."""
+        self.num_nodes_, self.node_names_ = _group(X).first_nodes()
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """`[tables, pairs]`, in the order of `get_feature_names_out`."""
+        check_is_fitted(self)
+        group = _group(X)
+        nodes = Nodes(size=self.num_nodes_, names=self.node_names_)
+        rows = []
+        with progress_bar(len(group), "tables", self.progress) as bar:
+            for matrices in group.matrices(nodes, measure_of(self._configured())):
+                i, j = upper_pairs(nodes.size, matrices.device)
+                rows.append(matrices[:, i, j].cpu())
+                bar.update(len(matrices))
+        return torch.cat(rows).numpy()
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """`"a -- b"` for each pair. `input_features` names the nodes, where the tables did not."""
+        check_is_fitted(self)
+        names = self.node_names_ if input_features is None else list(input_features)
+        names = names or [f"x{node}" for node in range(self.num_nodes_)]
+        if len(names) != self.num_nodes_:
+            raise ValueError(f"there are {len(names)} input_features; pass one for each node")
+        i, j = upper_pairs(self.num_nodes_, torch.device("cpu"))
+        pairs = zip(i.tolist(), j.tolist(), strict=True)
+        return np.array([f"{names[a]} -- {names[b]}" for a, b in pairs], dtype=object)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """If `deep`, with the estimator's options."""
+        options = options_of(self.estimator) if deep and self.estimator is not None else {}
+        return super().get_params(deep) | {_PREFIX + name: value for name, value in options.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """The estimator's options are set on a copy of it."""
+        inner = {
+            name.removeprefix(_PREFIX): params.pop(name)
+            for name in list(params)
+            if name.startswith(_PREFIX)
+        }
+        super().set_params(**params)
+        if inner:
+            self.estimator = self._with_options(inner)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _configured(self) -> nn.Module:
+        return self._with_options({} if self.degree is None else {"degree": self.degree}).eval()
+
+    def _with_options(self, options: dict[str, Any]) -> nn.Module:
+        default = GLOPSS(standardize=True, nan_policy="omit")
+        estimator = default if self.estimator is None else copy.deepcopy(self.estimator)
+        for name, value in options.items():
+            if not hasattr(estimator, name):
+                raise ValueError(f"{type(estimator).__name__} has no option {name!r}; leave it out")
+            setattr(estimator, name, value)
+        return estimator
+
+
+class _ByNode:
+    """Tables of observations × nodes, each turned when it is asked for. Named ones need no turn."""
+
+    def __init__(self, tables: Any) -> None:
+        self.tables = tables.tolist() if hasattr(tables, "iloc") else tables  # a Series of tables
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def __getitem__(self, place: int) -> Any:
+        table = self.tables[place]
+        if isinstance(table, torch.Tensor):
+            return table.transpose(0, -1)
+        return table if hasattr(table, "iloc") or hasattr(table, "names") else np.asarray(table).T
+
+
+def _group(tables: Any) -> TableGroup:
+    if getattr(tables, "ndim", None) == 2:
+        raise ValueError("X is one table; pass a list of tables, each of observations × nodes")
+    return TableGroup(_ByNode(tables), called="X")
