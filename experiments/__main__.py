@@ -9,8 +9,9 @@ from .harness import execute
 
 GROUPS = {
     "paper": ("runtime", "convergence", "recovery", "buciulea", "theorems"),
-    "estimators": ("unrolled", "hubs", "l2g", "neural", "real", "trust"),
-    "benchmarks": ("layer", "training", "large", "files"),
+    "estimators": ("unrolled", "iterations", "hubs", "l2g", "neural", "real", "fields", "trust"),
+    "data_sets": ("groups", "changes"),
+    "benchmarks": ("layer", "widths", "training", "large", "files"),
     "gnn": ("bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
 }
 STUDIES = {name: group for group, names in GROUPS.items() for name in names}

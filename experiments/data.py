@@ -32,17 +32,45 @@ TABLES = {  # each with a known graph, and its repository on GitHub
     "uk_wind": "cran/GNAR",
     "us_flight_delays": "cran/graphicalExtremes",
 }
-_SOURCES = TABLES | {
-    "senate109": "cran/pscl",
-    "sp500": "cran/huge",
-    "blumenau_drug": "rionbr/DDIBlumenau",
-    "adjnoun": "happylixue/small-scale-graph-node-influence",
-    "cintestinalis": "VinceThi/low-rank-hypothesis-complex-systems",
-    "cora": "kimiyoung/planetoid",
-    "citeseer": "kimiyoung/planetoid",
-    "cora_prognn": "ChandlerBang/Pro-GNN",
-    "citeseer_prognn": "ChandlerBang/Pro-GNN",
+FIELDS = {  # whose edges have a direction
+    "beeline_gsd": "Murali-group/Beeline",
+    "bsubtilis": "flatironinstitute/inferelator",
+    "colorado_river_upper": "princengoc/qtree",
+    "dream4_knockouts": "flatironinstitute/inferelator",
+    "dream4_series": "flatironinstitute/inferelator",
+    "ecoli70": "felixleopoldo/benchpress",
+    "finance_cpt": "M-Nauta/TCDF",
+    "light_tunnel": "DMIRLAB-Group/CDFM",
+    "lorenz96": "i6092467/GVAR",
+    "petshop_latency": "amazon-science/petshop-root-cause-analysis",
+    "tennessee_eastman": "giovanniMen/CPCaD-Bench",
 }
+SIMULATED = {  # the other tables are measured
+    "beeline_gsd",
+    "dream4_knockouts",
+    "dream4_series",
+    "ecoli70",
+    "finance_cpt",
+    "lorenz96",
+    "netsim_sim2",
+    "netsim_sim3",
+    "tennessee_eastman",
+}
+_SOURCES = (
+    TABLES
+    | FIELDS
+    | {
+        "senate109": "cran/pscl",
+        "sp500": "cran/huge",
+        "blumenau_drug": "rionbr/DDIBlumenau",
+        "adjnoun": "happylixue/small-scale-graph-node-influence",
+        "cintestinalis": "VinceThi/low-rank-hypothesis-complex-systems",
+        "cora": "kimiyoung/planetoid",
+        "citeseer": "kimiyoung/planetoid",
+        "cora_prognn": "ChandlerBang/Pro-GNN",
+        "citeseer_prognn": "ChandlerBang/Pro-GNN",
+    }
+)
 
 
 def find(place: str) -> Path | None:
@@ -71,9 +99,24 @@ def scored_table(folder: Path) -> tuple[Tensor, Tensor]:
     """
     table = signals(folder)
     x, truth = table.x, known_graph(folder, table.names)
-    varies = x.nan_to_num(-torch.inf).amax(1) > x.nan_to_num(torch.inf).amin(1)
+    varies = _varies(x)
     x, truth = x[varies], truth[varies][:, varies]
     return torch.stack(x.split(200, 1)[:10]) if "netsim" in folder.name else x[None], truth
+
+
+def directed_graph(folder: Path) -> Tensor:
+    """Whether each node of `scored_table` drives each other."""
+    table = signals(folder)
+    edges = pd.read_csv(folder / "edges.csv", dtype=str, keep_default_na=False)
+    index = pd.Index(table.names)
+    drives = torch.zeros(len(index), len(index), dtype=torch.bool)
+    drives[index.get_indexer(edges.source), index.get_indexer(edges.target)] = True
+    varies = _varies(table.x)
+    return drives[varies][:, varies]
+
+
+def _varies(x: Tensor) -> Tensor:
+    return x.nan_to_num(-torch.inf).amax(1) > x.nan_to_num(torch.inf).amin(1)
 
 
 def node_facts(folder: Path, names: list[str]) -> pd.DataFrame:

@@ -10,8 +10,16 @@ from pathlib import Path
 import pytest
 import torch
 
-from glopss_torch import GLOPSS, LatentLaplacian, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch import (
+    GLOPSS,
+    Bootstrap,
+    LatentLaplacian,
+    NeuralGLOPSS,
+    TableGLOPSS,
+    UnrolledGLOPSS,
+)
 from glopss_torch.synthetic import sample
+from glopss_torch.unrolling import DualGradient, PrimalDual, Unrolled
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "glopss_torch"]
@@ -31,9 +39,17 @@ EXACT = {
 DIFFERENTIABLE = EXACT | {
     "unrolled": lambda **options: UnrolledGLOPSS.from_pretrained(**options).train(),
     "unrolled-svd": partial(UnrolledGLOPSS, 8, regularizer="low_rank", tol=None),
+    "primal-dual": lambda **options: Unrolled(PrimalDual(8), **options),
+    "dual-gradient": lambda **options: Unrolled(DualGradient(8), **options),
     "neural": NeuralGLOPSS.from_pretrained,
 }
 ESTIMATORS = DIFFERENTIABLE | {"latent": LatentLaplacian}
+# These work on ranks or resamples, and may rightly find no edge.
+FOR_TABLES = {
+    "general": partial(NeuralGLOPSS.from_pretrained, "general"),
+    "table": TableGLOPSS.from_pretrained,
+    "bootstrap": lambda **options: Bootstrap(GLOPSS(**options), 4, progress=False),
+}
 
 
 def each(makers):

@@ -15,7 +15,8 @@ from glopss_torch._solvers.admm import step as admm_step
 from glopss_torch._solvers.newton import iteration
 from glopss_torch._solvers.newton.pairs import DENSE
 from glopss_torch.pyg import GraphLayer
-from tests.support import ESTIMATORS, assert_same, each, signals, squared
+from glopss_torch.unrolling import DualGradient, PrimalDual, Unrolled
+from tests.support import ESTIMATORS, FOR_TABLES, assert_same, each, signals, squared
 
 X = signals()
 WAITS = (
@@ -75,7 +76,11 @@ def test_the_trap_catches_a_stray_tensor():
         X[torch.arange(3)]
 
 
-@each(ESTIMATORS | {"raw": lambda **options: GLOPSS(beta=1e-3, learnable=True, **options)})
+@each(
+    ESTIMATORS
+    | FOR_TABLES
+    | {"raw": lambda **options: GLOPSS(beta=1e-3, learnable=True, **options)}
+)
 def test_no_tensor_is_made_on_the_default_device(make):
     estimator = make(standardize=True, nan_policy="omit")
     x, batch = torch.cat([X, X[:5]]), torch.tensor([0] * 12 + [1] * 5)
@@ -132,6 +137,8 @@ def test_newtons_algebra_runs_on_fake_cuda_tensors():
     [
         (UnrolledGLOPSS, 0),
         (NeuralGLOPSS, 0),
+        (lambda layers: Unrolled(PrimalDual(layers)), 0),
+        (lambda layers: Unrolled(DualGradient(layers)), 0),
         (lambda layers: UnrolledGLOPSS(layers, regularizer="low_rank"), 1),
     ],
 )
@@ -178,7 +185,7 @@ def test_ordinary_graphs_are_solved_in_float32(solver):
     assert entries[torch.float64] < 0.15 * (entries[torch.float32] + entries[torch.float64])
 
 
-@each(ESTIMATORS | {"general": lambda: NeuralGLOPSS.from_pretrained("general")})
+@each(ESTIMATORS | FOR_TABLES)
 def test_no_operation_is_one_that_deterministic_cuda_refuses(make):
     def refuse(name, args, result):
         assert "median.dim" not in name
@@ -192,7 +199,7 @@ def test_no_operation_is_one_that_deterministic_cuda_refuses(make):
             graph.edge_weight.sum().backward()
 
 
-@each(ESTIMATORS | {"general": lambda: NeuralGLOPSS.from_pretrained("general")})
+@each(ESTIMATORS | FOR_TABLES)
 def test_tensorfloat32_changes_no_graph(make):
     def rounded(name, args, result):
         if (

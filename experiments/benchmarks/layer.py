@@ -21,12 +21,12 @@ _PEER_GRAPHS = 8  # of a batch; the peers take graphs in turn, so their time is 
 _PEER_ERROR = 1e-4
 
 
-def nearest_neighbours(x: Tensor) -> Tensor:
+def nearest_neighbours(x: Tensor, degree: int = _DEGREE) -> Tensor:
     nodes, total = x.shape[-2], x.shape[:-1].numel()
-    nearest = torch.cdist(x, x).topk(_DEGREE + 1, largest=False).indices[..., 1:]
+    nearest = torch.cdist(x, x).topk(degree + 1, largest=False).indices[..., 1:]
     if x.ndim == 3:
         nearest = nearest + torch.arange(0, total, nodes, device=x.device)[:, None, None]
-    own = torch.arange(total, device=x.device).repeat_interleave(_DEGREE)
+    own = torch.arange(total, device=x.device).repeat_interleave(degree)
     return to_undirected(torch.stack([own, nearest.flatten()]), num_nodes=total)
 
 

@@ -30,24 +30,36 @@ def report(results: pd.DataFrame) -> Report:
 
 
 def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
-    """The errors are those of the gradient."""
+    """The errors are those of the gradient, against finite differences."""
     z = distances(draw("benchmark", 1, "erdos_renyi", nodes).x[0]).requires_grad_()
     i, j = torch.triu_indices(nodes, nodes, 1)
     layer, direction = log_degree_layer(nodes), torch.randn(len(i), dtype=z.dtype)
 
     square, cost = torch.zeros_like(z).index_put((i, j), direction), z.detach()[i, j] / 4
 
-    def ours(tol: float = 1e-8) -> Tensor:
-        return torch.autograd.grad(solve(z, tol=tol).adjacency, z, square)[0]
+    def ours() -> Tensor:
+        return torch.autograd.grad(solve(z, tol=1e-8).adjacency, z, square)[0]
 
     def theirs() -> Tensor:
         return torch.autograd.grad(layer(cost.requires_grad_())[0], cost, direction)[0]
 
     (our_time, our_grad), (its_time, its_grad) = race(ours, theirs, seconds=seconds)
-    errors = relative(our_grad, ours(1e-13)), relative(its_grad, 8 * ours(1e-13)[i, j])
+    edges = solve(z.detach()).adjacency[i, j].nonzero().view(-1)  # other pairs have no gradient
+    slopes = _finite_differences(z.detach(), square, i[edges], j[edges])
+    exact = torch.zeros_like(direction).index_put((edges,), slopes)
+    errors = relative(2 * our_grad[i, j], exact), relative(its_grad / 4, exact)
     return compare(
         f"forward and backward, {nodes} nodes", our_time, "cvxpylayers", its_time, errors
     )
+
+
+def _finite_differences(z: Tensor, direction: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    """The slope of Σ direction · w in the distance of each of those pairs."""
+    nudges = z.new_zeros(len(i), *z.shape)
+    nudges[torch.arange(len(i)), i, j] = 1e-5
+    nudges = nudges + nudges.mT
+    above, below = (solve(z + step, tol=1e-13).adjacency for step in (nudges, -nudges))
+    return ((above - below) * direction).sum((1, 2)) / 2e-5
 
 
 def _layer(nodes: int, seconds: float) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Real tables with a known graph, and two with known groups. Nothing is tuned on them."""
+"""Public tables with a known graph, and two with known groups. Nothing is tuned on them."""
 
 import warnings
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from glopss_torch.synthetic import TABLE_MODELS, sample_table
 from .. import data
 from ..harness import Report, Rows, generator, pivot
 
-_RIDGE, _DEGREE = 3.0, 6
+RIDGE = 3.0
+_DEGREE = 6
 _SHOWN = "general weights", "`GLOPSS`", "`GLOPSS`, prepared", "weights for smooth signals"
 _SHOWN_TOO = "correlation", "partial correlation", "graphical lasso"
 
@@ -40,7 +41,7 @@ def _normalised(precision: Tensor) -> Tensor:
     return (-precision * scale.outer(scale)).fill_diagonal_(0)
 
 
-def _lasso(x: Tensor) -> Tensor:
+def lasso(x: Tensor) -> Tensor:
     with warnings.catch_warnings(action="ignore"):  # of fits on its path that do not converge
         fitted = GraphicalLassoCV(alphas=5, n_refinements=2, cv=3, tol=1e-3, max_iter=40)
         return _normalised(torch.from_numpy(fitted.fit(x.T.numpy()).precision_))
@@ -57,15 +58,15 @@ def _methods() -> dict[str, Callable[[Tensor], Any]]:
     ]
     theirs = [
         lambda x: prepared(x).corrcoef().fill_diagonal_(-1),
-        lambda x: partial_correlation(prepared(x), _RIDGE),
-        lambda x: _lasso(prepared(x)),
+        lambda x: partial_correlation(prepared(x), RIDGE),
+        lambda x: lasso(prepared(x)),
     ]
     stable = Bootstrap(GLOPSS(**options), progress=False)
     named = dict(zip(_SHOWN + _SHOWN_TOO, ours + theirs, strict=True))
     return named | {"bootstrap frequency of `GLOPSS`": lambda x: stable(x).frequency}
 
 
-def _strongest(scores: Tensor) -> Tensor:
+def strongest(scores: Tensor) -> Tensor:
     """The graph of a method that only ranks: its best pairs, as many as `GLOPSS` aims for."""
     count = round(min(_DEGREE, (len(scores) - 1) / 2) * len(scores))
     return (scores >= scores.flatten().topk(count).values[-1]) & (scores > 0)
@@ -81,11 +82,12 @@ def run(quick: bool) -> Rows:
             for x in tables[..., : 200 if quick else None]:
                 for method, learn in methods.items():
                     ranking = graph = learn(x)
-                    graph = _strongest(ranking) if isinstance(ranking, Tensor) else graph
+                    graph = strongest(ranking) if isinstance(ranking, Tensor) else graph
                     scores = average_precision(ranking, truth), f_score(graph, truth)
                     for task, score in zip(("precision", "f_score"), scores, strict=True):
                         yield dict(task=task, table=name, method=method, score=float(score))
-                yield from _calibration("real", general(x).probability, truth, 1 / len(tables))
+                if name not in data.SIMULATED:
+                    yield from _calibration("measured", general(x).probability, truth, 1)
 
     rng = generator("calibration")
     for model in TABLE_MODELS * (1 if quick else 80):
@@ -101,7 +103,7 @@ def run(quick: bool) -> Rows:
             for method in (*_SHOWN, *_SHOWN_TOO[:2]):
                 found = methods[method](table.x)
                 scores = getattr(found, "probability", getattr(found, "adjacency", found))
-                within = float(same[_strongest(scores)].mean())
+                within = float(same[strongest(scores)].mean())
                 yield dict(task="groups", table=name, method=method, score=within)
             yield dict(task="groups", table=name, method="chance", score=float(same.nanmean()))
 
@@ -138,7 +140,7 @@ def _scores(rows: pd.DataFrame) -> pd.DataFrame:
 def _plot(rows: pd.DataFrame) -> Figure:
     axes = (figure := Figure(figsize=(5.5, 4.2), layout="constrained")).subplots()
     axes.plot([0, 1], [0, 1], color="silver", label="perfect")
-    for kind, colour, marker in (("simulated", "#0072B2", "o"), ("real", "#D55E00", "s")):
+    for kind, colour, marker in (("simulated", "#0072B2", "o"), ("measured", "#D55E00", "s")):
         sums = rows[rows.table == kind].groupby("method")[["pairs", "said", "score"]].sum()
         said, true = np.array([sums.said / sums.pairs, sums.score / sums.pairs])
         axes.plot(said, true, color=colour, marker=marker, label=f"{kind} tables")

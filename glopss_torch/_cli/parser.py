@@ -268,7 +268,7 @@ def _changes(parser: ArgumentParser) -> None:
         help="draw the evidence over time, and the graphs before and after",
     )
     test = parser.add_argument_group("the test")
-    _add_test_options(test, permutations=199)
+    _add_test_options(test, permutations=999)
     test.add_argument(
         "--device", default="cpu", help="where to compute, such as cuda (default: cpu)"
     )

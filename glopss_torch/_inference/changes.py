@@ -1,7 +1,7 @@
 """When did the graph of one long table change, and at which nodes?
 
 A stretch of the table is cut into a few long blocks. For each way to split those in two, each node's
-neighbours on one side are compared with those on the other. Shuffles of the blocks say how much
+neighbourhood on one side is compared with that on the other. Shuffles of the blocks say how much
 they differ by chance. If a node stands out, the stretch is divided there, and each part is tested.
 """
 
@@ -22,8 +22,7 @@ from .._signals.named import split_names
 from .._signals.prepare import prepare
 from ..preprocessing import innovations, normal_scores
 from .permutations import p_values
-from .segments import block_moments, graphs_of_correlations
-from .tables import shares
+from .segments import correlations, graphs_of_correlations, likeness
 
 if TYPE_CHECKING:
     import pandas
@@ -35,7 +34,7 @@ _LEAST_BLOCKS = 12
 _LEAST_SIDE = 2  # blocks on either side of a split
 _LEAST_BLOCK_LENGTH = 2
 _MIDDLE_STEP = 3  # blocks between the ends that are tried for a change that later goes back
-_HELD_PAIRS = 2**21
+_ORDERS_AT_ONCE = 50
 _RIDGE = 0.1  # of the regressions that place a change exactly
 
 
@@ -105,22 +104,22 @@ def find_changes(
     x: Any,
     *,
     level: float = 0.05,
-    permutations: int = 199,
+    permutations: int = 999,
     block_length: int | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Changes:
     """Find the times at which some nodes of one long table got other neighbours.
 
-    It looks at what is new in each observation, by ranks, so a change of level or of units alone
-    is no change. A change within about a twelfth of a stretch from its end is not found.
+    It looks at correlations within blocks, so a change of level or of units alone is no
+    change. A change within about a twelfth of a stretch from its end is not found.
 
     Args:
         x: `[nodes, observations]` in time order, or a DataFrame, or a `Table`. Gaps are fine.
         level: The chance of any false alarm in a table whose graph never changes.
         permutations: Shuffles of the blocks, for each stretch.
-        block_length: The observations that are shuffled as a unit. None makes 12 to 24 blocks of a
-            stretch, by the signals' memory.
+        block_length: The fewest observations that are shuffled as a unit. A stretch has 12 to 24
+            blocks, and None chooses by the signals' memory.
         seed: Decides the shuffles. The global generator is left alone.
         progress: Show a bar once the work has taken a few seconds.
 
@@ -134,7 +133,8 @@ def find_changes(
     _check_options(level, permutations, block_length, seed)
     dates = _dates(x)
     x, names = split_names(x)
-    news = _news(as_tensor("x", x), names, block_length)
+    levels = _levels(as_tensor("x", x), names, block_length)
+    news = normal_scores(innovations(levels))
     generator = torch.Generator().manual_seed(seed)
     found: list[Change] = []
     changes = Changes()
@@ -144,7 +144,7 @@ def find_changes(
         stretches = [range(news.shape[1])]
         while stretches:
             stretch = stretches.pop(0)
-            evidence, change = _test(news, stretch, plan)
+            evidence, change = _test(levels, news, stretch, plan)
             if change is not None or not changes.evidence:
                 changes.evidence.append(evidence)
             if change is not None:
@@ -184,8 +184,8 @@ def _least_length(block_length: int | None) -> int:
     return _LEAST_BLOCKS * (block_length or _LEAST_BLOCK_LENGTH)
 
 
-def _news(x: Tensor, names: list[Any] | None, block_length: int | None) -> Tensor:
-    """The checked table, as the normal scores of its innovations."""
+def _levels(x: Tensor, names: list[Any] | None, block_length: int | None) -> Tensor:
+    """The checked table, as normal scores."""
     if x.ndim != 2 or len(x) < 3 or x.shape[1] < _least_length(block_length):
         raise ValueError(
             f"x has shape {tuple(x.shape)}; pass one table of three nodes or more, "
@@ -195,17 +195,22 @@ def _news(x: Tensor, names: list[Any] | None, block_length: int | None) -> Tenso
         prepare(x, None, standardize=False, nan_policy="omit")
     except NodeError as error:
         raise ValueError(error.named(names or range(len(x)))) from None
-    return normal_scores(innovations(normal_scores(x.to(widest(x.device)))))
+    return normal_scores(x.to(widest(x.device)))
 
 
-def _test(news: Tensor, stretch: range, plan: _Plan) -> tuple[Evidence, Change | None]:
+def _test(
+    levels: Tensor, news: Tensor, stretch: range, plan: _Plan
+) -> tuple[Evidence, Change | None]:
     """The evidence within a stretch, and its clearest change if that is significant."""
     x = news[:, stretch.start : stretch.stop]
     count = _num_blocks(x, plan.block_length)
     cuts = [len(stretch) * block // count for block in range(count + 1)]
     splits = _splits(count)
-    distances = _distances([x[:, start:end] for start, end in pairwise(cuts)], splits, plan)
-    scores = (distances - distances.mean(0)) / distances.std(0).clamp_min(1e-12)
+    lengths = [end - start for start, end in pairwise(cuts)]
+    level_blocks = levels[:, stretch.start : stretch.stop].split(lengths, 1)
+    alike = likeness(list(level_blocks)) + likeness(list(x.split(lengths, 1)))
+    distances = _distances(alike, splits, plan)
+    scores = (distances - distances.mean((0, 1))) / distances.std((0, 1)).clamp_min(1e-12)
     largest = scores.amax((1, 2))  # of each permutation
     observed = scores[0]  # [splits, nodes]
     plain = [place for place, split in enumerate(splits) if split.stop == count]
@@ -218,8 +223,7 @@ def _test(news: Tensor, stretch: range, plan: _Plan) -> tuple[Evidence, Change |
     if p_of_nodes.min() > plan.level:
         return evidence, None
     best = int(observed.amax(1).argmax())
-    excess = distances[0, best] - distances[:, best].mean(0)
-    clearest_first = excess.argsort(descending=True)
+    clearest_first = observed[best].argsort(descending=True)
     nodes = clearest_first[p_of_nodes[best, clearest_first] <= plan.level]
     split = splits[best]
     position = _exact_position(x[:, : cuts[split.stop]], cuts[split.start], nodes)
@@ -227,43 +231,37 @@ def _test(news: Tensor, stretch: range, plan: _Plan) -> tuple[Evidence, Change |
 
 
 def _num_blocks(x: Tensor, block_length: int | None) -> int:
-    if block_length is not None:
-        return x.shape[1] // block_length
-    shortest = max(4 * int(block_lengths(x)) - 2, _LEAST_BLOCK_LENGTH)
+    shortest = block_length or max(4 * int(block_lengths(x)) - 2, _LEAST_BLOCK_LENGTH)
     return min(max(x.shape[1] // shortest, _LEAST_BLOCKS), _MOST_BLOCKS)
 
 
 def _splits(count: int) -> list[range]:
     """The blocks on one side of each split: all from some block on, or some in the middle."""
-    step = -(-count // _MOST_BLOCKS)
-    onward = [range(start, count) for start in range(_LEAST_SIDE, count - _LEAST_SIDE + 1, step)]
-    ends = range(_MIDDLE_STEP * step, count - _LEAST_SIDE + 1, _MIDDLE_STEP * step)
+    onward = [range(start, count) for start in range(_LEAST_SIDE, count - _LEAST_SIDE + 1)]
+    ends = range(_MIDDLE_STEP, count - _LEAST_SIDE + 1, _MIDDLE_STEP)
     return onward + [range(start, end) for start, end in combinations(ends, 2)]
 
 
-def _distances(blocks: list[Tensor], splits: list[range], plan: _Plan) -> Tensor:
-    """How far each node's shares on one side are from the other's, `[orders, splits, nodes]`.
+def _distances(alike: Tensor, splits: list[range], plan: _Plan) -> Tensor:
+    """How far each node's mean neighbourhood on one side is from the other's.
 
-    The first order of the blocks is the true one.
+    The result is `[orders, splits, nodes]`, and the first order of the blocks is the true one.
     """
-    count = len(blocks)
-    moments = block_moments(blocks)
-    like = moments.products
-    overall = moments.of_sets(like.new_ones(1, count)).correlations()
-    is_inside = like.new_tensor([[block in split for block in range(count)] for split in splits])
-    orders = torch.rand(
-        plan.permutations + 1, count, generator=plan.generator, device="cpu"
-    ).argsort()
+    count = alike.shape[-1]
+    is_inside = alike.new_tensor([[block in split for block in range(count)] for split in splits])
+    contrasts = torch.nn.functional.normalize(is_inside - is_inside.mean(1, keepdim=True))
+    keys = torch.rand(plan.permutations + 1, count, generator=plan.generator, device="cpu")
+    orders = keys.argsort()
     orders[0] = torch.arange(count, device="cpu")
-    sets = is_inside[:, orders.to(like.device)].transpose(0, 1).flatten(0, 1)
     plan.bar.total += len(orders)
-    distances = []
-    for members in sets.split(max(1, _HELD_PAIRS // like[0].numel() // 2)):
-        correlations = moments.of_sets(torch.cat([members, 1 - members])).correlations(overall)
-        inside, outside = shares(graphs_of_correlations(correlations).adjacency).chunk(2)
-        distances.append((inside - outside).square().sum(-1))
-        plan.bar.update(len(members) / len(splits))
-    return torch.cat(distances).unflatten(0, (len(orders), len(splits)))
+    squared = []
+    for chunk in orders.to(alike.device).split(_ORDERS_AT_ONCE):
+        shuffled = contrasts[:, chunk].transpose(0, 1)
+        outer = shuffled[..., :, None] * shuffled[..., None, :]
+        squared.append(outer.flatten(-2) @ alike.flatten(-2).T)
+        plan.bar.update(len(chunk))
+    # The cube root makes a sum of squares nearly normal, so that no node's tail decides the test.
+    return torch.cat(squared).clamp_min(0) ** (1 / 3)
 
 
 def _exact_position(x: Tensor, rough: int, nodes: Tensor) -> int:
@@ -323,5 +321,5 @@ def _described(
 
 
 def _graph(news: Tensor, names: list[Any] | None) -> Graph:
-    graph = graphs_of_correlations(block_moments([news]).correlations()[0])
+    graph = graphs_of_correlations(correlations(news))
     return graph if names is None else with_names(graph, names)

@@ -1,64 +1,68 @@
-"""The graph of any set of blocks of a table, from sums that are taken once for each block."""
+"""How alike each node's neighbourhood is in any two blocks of a table."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._estimators.glopss import GLOPSS
 from .._graph import Graph
+from .tables import shares
 
-_LEAST_COMMON = 3  # observations of a pair, under which its correlation is that of the whole
+_LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
+_TINY = 1e-12
 
 
-class Moments(NamedTuple):
-    """Sums over the observations that a pair has in common, `[sets, nodes, nodes]`.
+def correlations(x: Tensor, otherwise: Any = 0.0) -> Tensor:
+    """Of `[nodes, observations]`, over the observations that each pair has in common.
 
-    With no gaps, all but the products are the same along a row, and have an axis of 1 there.
+    `otherwise` stands in where a pair has too little in common, or a node is constant.
     """
-
-    counts: Tensor
-    sums: Tensor  # of the row's node
-    squares: Tensor
-    products: Tensor
-
-    def of_sets(self, members: Tensor) -> "Moments":
-        """From those of blocks. `members` is 1 where a set has a block, `[sets, blocks]`."""
-        return Moments._make(
-            (members @ part.flatten(1)).unflatten(1, part.shape[1:]) for part in self
-        )
-
-    def correlations(self, otherwise: Tensor | float = 0.0) -> Tensor:
-        """`otherwise` stands in where a pair has too little in common, or a node is constant."""
-        counts = self.counts.clamp_min(1)
-        variances = self.squares - self.sums.square() / counts
-        varies = variances > 1e-9 * self.squares
-        scale = variances.where(varies, 1.0).rsqrt()
-        correlation = (self.products - self.sums * self.sums.mT / counts) * (scale * scale.mT)
-        return correlation.where(varies & varies.mT & (self.counts >= _LEAST_COMMON), otherwise)
+    values = x.nan_to_num()
+    seen = (~x.isnan()).to(x)
+    counts = seen @ seen.T
+    sums = values @ seen.T
+    squares = values.square() @ seen.T
+    variances = squares - sums.square() / counts.clamp_min(1)
+    covariances = values @ values.T - sums * sums.T / counts.clamp_min(1)
+    varies = variances > 1e-9 * squares
+    scale = variances.where(varies, 1.0).rsqrt()
+    is_known = varies & varies.T & (counts >= _LEAST_COMMON)
+    return (covariances * scale * scale.T).where(is_known, otherwise)
 
 
-def block_moments(blocks: list[Tensor]) -> Moments:
-    """Each block is `[nodes, observations]`, with NaN in gaps."""
-    has_gaps = any(bool(block.isnan().any()) for block in blocks)
-    parts = []
-    for block in blocks:
-        values = block.nan_to_num()
-        seen = (~block.isnan()).to(block) if has_gaps else torch.ones_like(block[:1])
-        moments = Moments(
-            counts=seen @ seen.T,
-            sums=values @ seen.T,
-            squares=values.square() @ seen.T,
-            products=values @ values.T,
-        )
-        parts.append(moments)
-    return Moments._make(torch.stack(field) for field in zip(*parts, strict=True))
-
-
-def graphs_of_correlations(correlations: Tensor) -> Graph:
+def graphs_of_correlations(correlation: Tensor) -> Graph:
     """What `GLOPSS` gives for standardized signals that have them, `[..., nodes, nodes]`."""
-    z = (2 - correlations - correlations.mT).clamp_min_(0)
+    z = (2 - correlation - correlation.mT).clamp_min_(0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a graph has mean degree")  # of a few tied observations
         return GLOPSS(metric="precomputed", tol=1e-4)(z)
+
+
+def likeness(blocks: list[Tensor]) -> Tensor:
+    """For each node, the inner products of its neighbourhoods in the blocks, `[nodes, blocks, blocks]`.
+
+    A neighbourhood is seen in two ways that count alike: the node's edges, and the pattern of its
+    correlations. Neither depends on how strong the node's links are in all.
+    """
+    overall = correlations(torch.cat(blocks, 1))
+    by_block = torch.stack([correlations(block, overall) for block in blocks])
+    edges = shares(graphs_of_correlations(by_block).adjacency).sqrt()
+    return _inner_products(edges) + _inner_products(_pattern(by_block))
+
+
+def _pattern(correlation: Tensor) -> Tensor:
+    """Each row without its own node, centred, and of length 1."""
+    nodes = correlation.shape[-1]
+    others = ~torch.eye(nodes, dtype=torch.bool, device=correlation.device)
+    mean = (correlation * others).sum(-1, keepdim=True) / (nodes - 1)
+    centred = (correlation - mean) * others
+    return centred / centred.norm(dim=-1, keepdim=True).clamp_min(_TINY)
+
+
+def _inner_products(rows: Tensor) -> Tensor:
+    """Of `[blocks, nodes, nodes]` about its mean over the blocks. Each node's have a trace of 1."""
+    by_node = (rows - rows.mean(0)).transpose(0, 1)
+    total = by_node.square().sum((1, 2), keepdim=True)
+    return by_node @ by_node.mT * (total > _TINY) / total.clamp_min(_TINY)

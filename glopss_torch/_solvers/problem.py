@@ -149,12 +149,23 @@ def _converted(part: Optimum, dtype: torch.dtype, device: torch.device) -> Optim
 
 
 def _nothing(graphs: int, dtype: torch.dtype, device: torch.device) -> Optimum:
-    zeros = torch.zeros(graphs, dtype=dtype, device=device)
-    pairs = zeros.new_zeros(2, 0, dtype=torch.long)
-    values = zeros.new_zeros(0)
+    """Each field is a tensor of its own, since autograd follows some of them and not others."""
+
+    def real(*shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=dtype, device=device)
+
+    def whole(*shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.long, device=device)
+
     return Optimum(
-        on_pairs=OnPairs(pairs=pairs, weight=values, cost=values, nearest=pairs, slope=values),
+        on_pairs=OnPairs(
+            pairs=whole(2, 0), weight=real(0), cost=real(0), nearest=whole(2, 0), slope=real(0)
+        ),
         on_graphs=OnGraphs(
-            log_scale=zeros, residual=zeros, iterations=zeros.long(), degree=zeros, target=zeros
+            log_scale=real(graphs),
+            residual=real(graphs),
+            iterations=whole(graphs),
+            degree=real(graphs),
+            target=real(graphs),
         ),
     )

@@ -84,8 +84,9 @@ def make_table(grid: Grid, options: Options) -> Table:
     else:
         found = dict.fromkeys(range(len(x)), codes)
         doubted = []
+    corner = None if times else nodes.corner  # dates at the side settle which way it lies
     replaced = with_gaps(x, found)
-    notes = grid.notes + nodes.notes + replaced + doubted + doubts(x, nodes.names, nodes.corner)
+    notes = grid.notes + nodes.notes + replaced + doubted + doubts(x, nodes.names, corner)
     gaps = np.isnan(x) if has_gaps or replaced else np.zeros((len(x), 1), bool)
     _check_nodes(nodes.names, nodes.places, gaps.all(1))
     is_empty = gaps.all(0)

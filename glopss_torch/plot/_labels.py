@@ -18,6 +18,7 @@ class Label(NamedTuple):
     point: np.ndarray  # in the data's coordinates
     radius: float  # of its node, in points
     colour: str
+    priority: float  # the highest chooses its side first
 
 
 def add_labels(axes: Axes, labels: list[Label]) -> None:
@@ -35,12 +36,15 @@ def add_labels(axes: Axes, labels: list[Label]) -> None:
     radii = np.array([[label.radius] for label in labels])
     taken = np.hstack([centres - 0.8 * radii, centres + 0.8 * radii])
     frame = np.array(axes.get_window_extent().extents) * points_per_pixel
-    for label, centre in zip(labels, centres, strict=True):
-        offsets, boxes = _places(label, centre, size)
+    chosen = {}
+    for place in sorted(range(len(labels)), key=lambda place: -labels[place].priority):
+        offsets, boxes = _places(labels[place], centres[place], size)
         is_free = _is_inside(boxes, frame) & ~_overlaps(boxes, taken)
         if is_free.any():
             taken = np.vstack([taken, boxes[is_free.argmax()]])
-            _write(axes, label, offsets[is_free.argmax()], size)
+            chosen[place] = offsets[is_free.argmax()]
+    for place in sorted(chosen):
+        _write(axes, labels[place], chosen[place], size)
 
 
 def _places(label: Label, centre: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:

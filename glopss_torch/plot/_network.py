@@ -52,9 +52,13 @@ def draw_network(
         axes.set_title(look.title, parse_math=False)
     if look.labels and len(network) <= _MAX_LABELS:
         # Hidden nodes choose their side first, and then the best connected.
-        labels = [Label(node, place[node], radius=7, colour=HIDDEN) for node in hidden]
-        for node in sorted(observed, key=lambda node: -network.degree(node)):
-            labels.append(Label(node, place[node], radius=area**0.5 / 2, colour="black"))
+        labels = [
+            Label(node, place[node], area**0.5 / 2, colour="black", priority=network.degree(node))
+            for node in observed
+        ]
+        labels += [
+            Label(node, place[node], radius=7, colour=HIDDEN, priority=math.inf) for node in hidden
+        ]
         add_labels(axes, labels)
     return axes
 

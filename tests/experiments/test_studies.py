@@ -11,7 +11,7 @@ from experiments.benchmarks.large import optimality_error
 from experiments.gnn.tasks import citations
 from glopss_torch import GLOPSS
 
-NEED_DATA = ("real", "traffic", "bad_graph")
+NEED_DATA = ("real", "traffic", "bad_graph", "fields", "groups", "changes")
 
 
 @pytest.mark.parametrize("name", STUDIES)

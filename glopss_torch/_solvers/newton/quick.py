@@ -19,6 +19,7 @@ from .pairs import DENSE
 _FROM_COLD = (7, 5, 6)
 _FROM_WARM = (5, 5, 6)
 _MOST_FALL = 0.7  # of a λ in one step, which keeps it positive
+_MOST_RISE = 2.0  # of a λ in one step. An outlier with no edge yet would double its large λ.
 
 
 class _Point(NamedTuple):
@@ -62,11 +63,11 @@ def _at(dual: Tensor, slack: Tensor) -> _Point:
     return _Point(dual=dual, slack=slack, positive=positive, degrees=DENSE.degrees(positive))
 
 
-def _step(point: _Point) -> _Point:
+def _step(point: _Point, most_rise: Tensor) -> _Point:
     inverse = point.dual.reciprocal()
     goal = BARRIER * inverse
     step = DENSE.solve(point.positive, goal * inverse, goal - point.degrees, rtol=None)
-    step = step.maximum(-_MOST_FALL * point.dual)
+    step = step.clamp(-_MOST_FALL * point.dual, most_rise)
     return _at(point.dual + step, point.slack + DENSE.spread(step))
 
 
@@ -74,8 +75,9 @@ def _run(point: _Point, steps: int, tol: float) -> tuple[_Point, Outcome]:
     """Take that many steps. A graph's iterations are those after which it was still unsolved."""
     duals = [point.dual]
     degrees = [point.degrees]
+    most_rise = point.dual.new_full((), _MOST_RISE)
     for _ in range(steps):
-        point = _step(point)
+        point = _step(point, most_rise)
         duals.append(point.dual)
         degrees.append(point.degrees)
     errors = torch.stack(duals) * torch.stack(degrees) / BARRIER - 1

@@ -42,7 +42,8 @@ def test_learn_gives_the_estimators_graph(flags, make, table, glopss):
         [w for *_, w in expected.edges(data="weight")], abs=1e-6
     )
     assert "read 12 nodes and 40 observations" in summary
-    assert f"found {len(edges)} edges, mean degree {len(edges) / 6:.1f}; converged" in summary
+    ending = ", by a trained network" if "--method=neural" in flags else "; converged"
+    assert f"found {len(edges)} edges, mean degree {len(edges) / 6:.1f}{ending}" in summary
 
 
 def test_a_users_checkpoint(table, glopss, tmp_path):

@@ -12,6 +12,7 @@ from tests.support import (
     DIFFERENTIABLE,
     ESTIMATORS,
     EXACT,
+    FOR_TABLES,
     assert_same,
     assert_valid,
     each,
@@ -27,7 +28,7 @@ def shape(graph):
     return graph.adjacency / graph.adjacency.sum()
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_scale_does_not_matter(make, scale, dtype, device):
@@ -37,7 +38,7 @@ def test_scale_does_not_matter(make, scale, dtype, device):
     assert_same(shape(found), shape(estimator(x)), 1e-3 if dtype == torch.float32 else 1e-6)
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_a_large_offset_in_float32(make):
     x = (X + 1e4).float()
     assert_same(make()(x), make()(x.double() - 1e4), 1e-3)
@@ -60,7 +61,7 @@ def awkward():
     }
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 @pytest.mark.parametrize("name", awkward())
 def test_awkward_signals_give_a_graph_and_finite_gradients(make, name):
     x = awkward()[name].requires_grad_()
@@ -89,7 +90,7 @@ def test_a_far_node_does_not_disturb_the_shipped_layers():
     assert_same(found[0], exact[0], 1e-3)
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_a_graph_is_the_same_alone_beside_a_hard_one_and_padded(make):
     x = torch.full((4, 15, 40), torch.nan, dtype=torch.float64)
     mask = torch.zeros(4, 15, dtype=torch.bool)
@@ -103,7 +104,7 @@ def test_a_graph_is_the_same_alone_beside_a_hard_one_and_padded(make):
     assert [part.num_nodes for part in graph.unbind()] == [12, 15, 1, 0]
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 @pytest.mark.parametrize("size", [(1, 5), (0, 5), (3, 1, 5), (0, 4, 5)])
 def test_nothing_to_join(make, size):
     graph = make()(torch.randn(size))
@@ -112,13 +113,13 @@ def test_nothing_to_join(make, size):
     assert graph.converged.all()
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_permuted_nodes_give_the_permuted_graph(make):
     order = torch.randperm(12)
     assert_same(make()(X[order]), make()(X).adjacency[order][:, order], 1e-5)
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_standardize(make):
     scaled = (X - X.mean(1, keepdim=True)) / X.std(1, keepdim=True, correction=0)
     assert_same(
@@ -128,7 +129,7 @@ def test_standardize(make):
         make(standardize=True)(X.index_fill(0, torch.tensor(3), 0.1))
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf, 1e200])
 def test_a_value_that_is_not_finite_is_located(make, value):
     x = X.repeat(3, 1, 1)
@@ -137,7 +138,7 @@ def test_a_value_that_is_not_finite_is_located(make, value):
         make()(x)
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_gaps(make):
     empty_observation = torch.cat([X, X[:, :1] * torch.nan], 1)
     found, whole = make(nan_policy="omit")(empty_observation), make()(X)
@@ -163,7 +164,7 @@ def test_too_high_a_degree_gives_that_member_the_complete_graph(make):
     assert counts[0] == pytest.approx(12 * 5, rel=0.15)
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_integers_arrays_and_views(make):
     whole = (10 * X).round().float()
     expected = make()(whole)
@@ -172,7 +173,7 @@ def test_integers_arrays_and_views(make):
         assert_same(make()(x), expected, 1e-4)
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_solved_in_float32_at_least(make, dtype):
     x = X.to(dtype)
@@ -205,7 +206,7 @@ def test_running_out_warns(make):
         assert not make(max_iter=1)(X).converged
 
 
-@each(ESTIMATORS)
+@each(ESTIMATORS | FOR_TABLES)
 def test_bad_arguments(make):
     with pytest.raises(ValueError, match="nan_policy='skip' is unknown"):
         make(nan_policy="skip")

@@ -1,0 +1,62 @@
+import io
+
+import pandas as pd
+import pytest
+import torch
+from scipy.signal import lfilter
+
+from glopss_torch import find_changes
+from glopss_torch.plot import draw_changes
+
+
+def chain(length=1800, memory=0.0):
+    x = torch.from_numpy(lfilter([1], [1, -memory], torch.randn(13, length)))
+    return x[1:] + x[:-1]
+
+
+def swapped(x, nodes, start):
+    x[nodes, start:] = x[nodes[::-1], start:]
+    return x
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.95, 1.0])
+def test_signals_with_memory_raise_few_false_alarms(memory):
+    assert sum(bool(find_changes(chain(600, memory), permutations=99)) for _ in range(30)) <= 4
+
+
+def test_two_changes_are_found_at_their_times_and_nodes():
+    x = swapped(swapped(chain(memory=0.6), [1, 8], 600), [4, 10], 1300)
+    x[3, ::11] = torch.nan
+    first, second = find_changes(x)
+    assert abs(first.position - 600) < 20
+    assert abs(second.position - 1300) < 20
+    assert {1, 8} <= set(first.nodes)
+    assert {4, 10} <= set(second.nodes)
+    assert first.before.adjacency[1, 2] > first.after.adjacency[1, 2]
+
+
+def test_a_change_of_units_is_no_change():
+    x = chain()
+    x[:, 900:] *= 3
+    assert not find_changes(x)
+
+
+def test_dates_names_and_the_command(glopss, tmp_path):
+    days = pd.date_range("2020-01-01", periods=1800, name="day")
+    frame = pd.DataFrame(swapped(chain(), [1, 8], 1000).T, days, list("abcdefghijkl"))
+    (change,) = changes = find_changes(frame)
+    assert abs(change.date - days[1000]).days < 20
+    assert {"b", "i"} <= set(change.nodes)
+    draw_changes(changes).savefig(io.BytesIO())
+
+    frame.to_csv(tmp_path / "plant.csv")
+    status, output, _ = glopss("changes", tmp_path / "plant.csv", "--plot", tmp_path / "when.png")
+    assert status == 0
+    assert pd.read_csv(io.StringIO(output)).date.tolist() == [str(change.date.date())]
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="at least 24 observations"):
+        find_changes(chain(20))
+    with pytest.raises(ValueError, match="pass a chance under 1"):
+        find_changes(chain(), level=5)
