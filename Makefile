@@ -6,13 +6,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs fuzz test-lowest
+.PHONY: demo test test-gpu lint docs fuzz test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/glopss demo
 
 test: $(VENV)/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
+
+# The tests that use a device, and then a table of each solver's time.
+test-gpu: $(VENV)/installed-dev
+	@$(BIN)/python -c 'import sys, torch; torch.cuda.is_available() or sys.exit("make test-gpu: torch finds no CUDA GPU on this machine")'
+	$(BIN)/pytest -q -k "cuda or triton" tests; status=$$?; \
+	$(BIN)/python -m experiments solvers --device cuda && exit $$status
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ GROUPS = {
     "paper": ("runtime", "convergence", "recovery", "buciulea", "theorems"),
     "estimators": ("unrolled", "iterations", "hubs", "l2g", "neural", "real", "fields", "trust"),
     "data_sets": ("groups", "changes"),
-    "benchmarks": ("layer", "widths", "training", "large", "files"),
+    "benchmarks": ("layer", "widths", "solvers", "training", "large", "files"),
     "gnn": ("bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
 }
 STUDIES = {name: group for group, names in GROUPS.items() for name in names}
@@ -25,13 +25,13 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--output", type=Path, default=Path("runs/experiments"))
     parser.add_argument("--redraw", action="store_true", help="use the CSV of an earlier run")
     parser.add_argument("--docs", action="store_true", help="put the tables and figures in docs/")
-    parser.add_argument("--device", help="such as cuda, for the study `layer`")
+    parser.add_argument("--device", help="such as cuda, for the studies `layer` and `solvers`")
     options = parser.parse_args(arguments)
     if options.quick and options.docs:
         parser.error("quick results are not for the docs; leave out --quick or --docs")
     more = {"device": options.device} if options.device else {}
-    if more and options.names != ["layer"]:
-        parser.error("only the study `layer` takes --device")
+    if more and not set(options.names) <= {"layer", "solvers"}:
+        parser.error("only the studies `layer` and `solvers` take --device")
     for name in (name for given in options.names for name in GROUPS.get(given, [given])):
         study = import_module(f"experiments.{STUDIES[name]}.{name}")
         execute(study, options.output, options.quick, options.redraw, options.docs, **more)

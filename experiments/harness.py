@@ -49,7 +49,7 @@ def execute(
             item.savefig((_DOCS / "figures" if docs else folder) / f"{title}.png", dpi=100)
             continue
         print(f"\n{title}\n\n{(table := _markdown(item))}\n")
-        for page in _DOCS.glob("*.md") if docs else ():
+        for page in _DOCS.rglob("*.md") if docs else ():
             block = re.compile(f"(?<=<!-- {title} -->\n).*?(?=<!-- end -->)", re.DOTALL)
             page.write_text(block.sub(table + "\n", page.read_text("utf-8"), count=1), "utf-8")
 

@@ -1,6 +1,6 @@
 """The result of every estimator and solver.
 
-The functions below the class are internal: they are what the rest of the package may know of a graph.
+The functions below the class are internal: they are all that other modules may know of a graph.
 """
 
 from __future__ import annotations

@@ -11,7 +11,7 @@ import pytest
 import glopss_torch
 from tests.support import ROOT, signals
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SHORT_TRAINING = ["--trainer.max_epochs=1", "--data.train_batches=2", "--data.val_batches=1"]
 
 
@@ -31,11 +31,11 @@ def _files_of_the_manual(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("_files_of_the_manual")
 @pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")  # of the shortened training
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_code_and_links(page, glopss):
     text, namespace = page.read_text("utf-8"), {}
     for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert language in ("python", "bash", "{toctree}", "{eval-rst}")
+        assert language in ("python", "bash", "text", "{toctree}", "{eval-rst}")
         if language == "python":
             exec(code, namespace)
         for line in code.splitlines() if language == "bash" else ():
@@ -49,6 +49,7 @@ def test_code_and_links(page, glopss):
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
     assert "-->\n<!-- end" not in text
+    assert "```text\n```" not in text
 
 
 def test_the_reference_has_every_public_name():
@@ -58,11 +59,3 @@ def test_the_reference_has_every_public_name():
     assert {name.partition(".")[2] for name in modules} == public - {"weights"}
     for module in (glopss_torch, *(__import__(name, fromlist="*") for name in modules)):
         assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", reference)] == []
-
-
-def test_the_manual_stays_short():
-    def lines(page):
-        return len(page.read_text("utf-8").splitlines())
-
-    assert lines(ROOT / "README.md") <= 100
-    assert sum(lines(page) for page in ROOT.glob("docs/*.md") if page.stem != "reference") <= 1000

@@ -1,11 +1,13 @@
 """What a training loop pays: gradients, the PyG layer, and compiled layers."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch_geometric.nn import MessagePassing
 
 from glopss_torch import GLOPSS, UnrolledGLOPSS, solve
 from glopss_torch.pyg import GraphLayer
@@ -14,6 +16,7 @@ from ..baselines.conic import log_degree_layer
 from ..harness import Report, Rows, draw, race, relative
 from ..methods import distances
 from .comparison import compare, table
+from .layer import nearest_neighbours
 
 
 def run(quick: bool) -> Rows:
@@ -21,6 +24,7 @@ def run(quick: bool) -> Rows:
     for nodes in (10,) if quick else (20, 100):
         yield _gradient(nodes, seconds)
     yield _layer(100 if quick else 2708, seconds)
+    yield _point_clouds(*((2, 40) if quick else (8, 1024)), seconds)
     if not quick:
         yield _compiled(seconds)
 
@@ -72,6 +76,43 @@ def _layer(nodes: int, seconds: float) -> dict[str, Any]:
     return compare(
         f"GraphLayer and backward, {nodes:,} × 64", ours, "cdist and topk, forward", theirs
     )
+
+
+class _EdgeConv(MessagePassing):
+    """The manual's weighted EdgeConv. On a neighbour graph it has no weights."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(aggr="mean")
+        self.network = nn.Sequential(nn.Linear(2 * inputs, outputs), nn.ReLU())
+
+    def forward(self, x: Tensor, edge_index: Tensor, weight: Tensor | None) -> Tensor:
+        return self.propagate(edge_index, x=x, weight=weight)
+
+    def message(self, x_i: Tensor, x_j: Tensor, weight: Tensor | None) -> Tensor:
+        message = self.network(torch.cat([x_i, x_j - x_i], 1))
+        return message if weight is None else weight[:, None] * message
+
+
+def _point_clouds(clouds: int, points: int, seconds: float) -> dict[str, Any]:
+    """Each side gets a mean degree of about 20. Making 17 neighbours mutual gives that."""
+    x = torch.randn(clouds * points, 3)
+    batch = torch.arange(clouds).repeat_interleave(points)
+    convolutions = _EdgeConv(3, 64), _EdgeConv(64, 64)
+    layer = GraphLayer(GLOPSS(20), rescale="mean")
+
+    def step(graph_of: Callable[[Tensor], Any]) -> None:
+        hidden = x
+        for convolution in convolutions:
+            hidden = convolution(hidden, *graph_of(hidden))
+        hidden.square().mean().backward()
+
+    def neighbours(hidden: Tensor) -> tuple[Tensor, None]:
+        return nearest_neighbours(hidden.detach().view(clouds, points, -1), 17), None
+
+    ours = partial(step, partial(layer, batch=batch))
+    (our_time, _), (its_time, _) = race(ours, partial(step, neighbours), seconds=2 * seconds)
+    task = f"a step of two EdgeConv layers, {clouds} clouds of {points:,} points"
+    return compare(task, our_time, "on a neighbour graph", its_time)
 
 
 def _compiled(seconds: float) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from glopss_torch import NeuralGLOPSS, TableGLOPSS
 from glopss_torch._networks.general_inputs import FROM_EXACT_SOLVER
 from glopss_torch.metrics import average_precision, f_score
-from glopss_torch.synthetic import SYSTEM_MODELS, TABLE_MODELS, sample_system, sample_table
+from glopss_torch.synthetic import SYSTEM_MODELS, TABLE_MODELS, System, sample_system, sample_table
 
 from .. import data
 from ..baselines.fields import genie3, pcmci_plus, var_t_statistics
@@ -34,7 +34,7 @@ _RIVALS: dict[str, Callable[[Tensor], Any]] = {
 
 @torch.no_grad()
 def run(quick: bool) -> Rows:
-    ours = {
+    ours: dict[str, Any] = {
         _OURS: TableGLOPSS.from_pretrained(),
         "general weights": NeuralGLOPSS.from_pretrained("general"),
         _ABLATED: _without_the_solver(),
@@ -109,7 +109,7 @@ def _simulations(methods: dict[str, Any], repeats: int) -> Rows:
         )
         graphs = {method: learn(drawn.x) for method, learn in methods.items()}
         yield from _edge_calibration("our simulations", graphs[_OURS], drawn.adjacency)
-        if model in SYSTEM_MODELS:
+        if isinstance(drawn, System):
             yield from _direction_calibration("our simulations", graphs[_OURS], drawn.effects != 0)
         for method, graph in graphs.items() if drawn.adjacency.any() else ():
             precision = float(average_precision(graph, drawn.adjacency))

@@ -42,8 +42,8 @@ class LearnedProx(ADMM):
     def __init__(self, num_layers: int | None = None) -> None:
         super().__init__(num_layers)
         self.network = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
-        nn.init.zeros_(self.network[-1].weight)
-        nn.init.zeros_(self.network[-1].bias)
+        for parameter in self.network[-1].parameters():
+            nn.init.zeros_(parameter)
 
     def update_w(self, state: Any, context: Any) -> Tensor:
         w = super().update_w(state, context)
@@ -206,7 +206,7 @@ def report(results: pd.DataFrame) -> Report:
     table = errors[0] + " / " + errors[1].reindex(errors[0].index).fillna("none")
     table["ms for a graph of 25 nodes"] = pivot(trained, keys, "signals", "ms")[_SETS[0]]
     return {
-        "iterations": summary[list(titles)].rename(columns=titles),
+        "iterations_summary": summary[list(titles)].rename(columns=titles),
         "iterations_by_depth": table,
         "iterations_errors": _plot(depths),
     }

@@ -1,6 +1,5 @@
 """The network, the training loop and the tuning rule that every method of a study shares."""
 
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -30,7 +29,6 @@ class Fit(NamedTuple):
     validation: float  # the accuracy in percent, less a little for the loss, which breaks ties
     loss: float  # on the validation nodes, at the sharpness that suits them best
     test: float
-    milliseconds: float  # for each epoch
     hidden: Tensor  # the class probabilities of every node
 
 
@@ -86,7 +84,7 @@ def fit(task: Task, graph: Graph, seed: int, *, epochs: int, hops: int = 1) -> F
             h = spread(h)
         return h + second.bias
 
-    fits, start = [], time.process_time()
+    fits = []
     for epoch in range(1, epochs + 1):
         spread = _propagation(graph(), len(x)) if isinstance(graph, nn.Module) else fixed
         loss = cross_entropy(logits(spread, True)[train], y[train])
@@ -97,13 +95,12 @@ def fit(task: Task, graph: Graph, seed: int, *, epochs: int, hops: int = 1) -> F
             rank = right[validation].mean() - cross_entropy(scores[validation], y[validation])
             least = min(cross_entropy(s * scores[validation], y[validation]) for s in _SHARPNESS)
             fits.append(
-                Fit(float(rank), float(least), float(right[test].mean()), 0, scores.softmax(1))
+                Fit(float(rank), float(least), float(right[test].mean()), scores.softmax(1))
             )
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-    best = max(fits, key=lambda each: each.validation)
-    return best._replace(milliseconds=1000 * (time.process_time() - start) / epochs)
+    return max(fits, key=lambda fit: fit.validation)
 
 
 def tuned(
@@ -118,4 +115,4 @@ def tuned(
     first, setting = max(trials, key=lambda t: -t[0].loss if by_loss else t[0].validation)
     for seed in range(seeds):
         result = train(setting, seed) if seed else first
-        yield dict(seed=seed, setting=setting, accuracy=result.test, ms=result.milliseconds)
+        yield dict(seed=seed, setting=setting, accuracy=result.test)

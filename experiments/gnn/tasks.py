@@ -74,6 +74,5 @@ def views(x: Tensor) -> dict[str, Tensor]:
 
 
 def accuracies(results: pd.DataFrame) -> pd.DataFrame:
-    """Percent with its standard error, and in brackets the milliseconds of an epoch."""
-    times = pivot(results, "data", "method", "ms").map(lambda ms: f" ({ms:.0f})")
-    return (pivot(results, "data", "method", "accuracy", with_error) + times).fillna("")
+    """Percent, with its standard error."""
+    return pivot(results, "data", "method", "accuracy", with_error).fillna("")

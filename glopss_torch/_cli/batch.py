@@ -135,7 +135,8 @@ def _say_notes(notes: dict[str, list[str]]) -> None:
     unsaid = sorted({name for names in list(alike.values())[_MAX_NOTES:] for name in names})
     if unsaid:
         say(
-            f"{len(unsaid):,} table(s) ({_names(unsaid)}) have other notes, which `glopss learn` shows"
+            f"{len(unsaid):,} table(s) ({_names(unsaid)}) have other notes, "
+            "which `glopss learn` shows"
         )
 
 

@@ -128,7 +128,8 @@ def _members(path: Path, tables: Tables) -> dict[str, list[int]]:
     listed = [index for places in members.values() for index in places]
     if len(members) != 2 or len(set(listed)) < len(listed):
         raise ValueError(
-            f"it has the groups {listing(map(repr, members))}; give exactly two, and each table once"
+            f"it has the groups {listing(map(repr, members))}; give exactly two, "
+            "and each table once"
         )
     unlisted = [tables.name(index) for index in sorted(set(range(len(tables))) - set(listed))]
     if unlisted:
@@ -143,7 +144,8 @@ def _matched(first: _Group, second: _Group) -> _Group:
     alone = sorted(set(names) ^ set(place))
     if alone:
         raise ValueError(
-            f"{listing(alone)} stand(s) in one group only; for `paired`, give a subject's two files "
+            f"{listing(alone)} stand(s) in one group only; for `paired`, "
+            "give a subject's two files "
             "the same name, or list the pairs in the same order in `groups`"
         )
     return second._replace(places=[place[name] for name in names])

@@ -22,7 +22,7 @@ _GLOPSS_INPUTS = ("metric", "prior", "prior_strength", "allowed")
 _TAKES = {
     "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter", *_GLOPSS_INPUTS),
     "auto": (),
-    "table": ("degree", "checkpoint"),
+    "table": ("degree", "checkpoint", "allowed"),
     "unrolled": ("degree", "checkpoint"),
     "neural": ("checkpoint",),
     "latent": ("num_hidden", "tol", "max_iter"),
@@ -57,11 +57,11 @@ def _plain_estimator(options: Namespace) -> Estimator:
     if "prior_strength" in given and "prior" not in given:
         raise ValueError("`prior_strength` is for a prior; add `prior`")
     checkpoint = given.pop("checkpoint", None)
+    given = {name: value for name, value in given.items() if name not in ("prior", "allowed")}
     if method == "auto":
         return Automatic()
     if method == "table":
         return TableGLOPSS.from_pretrained(checkpoint, **given, nan_policy="omit")
-    given = {name: value for name, value in given.items() if name not in ("prior", "allowed")}
     given["standardize"] = options.standardize and given.get("metric") != "precomputed"
     given["nan_policy"] = "omit"
     if method == "glopss":

@@ -111,7 +111,8 @@ def _learn(parser: ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="FILE",
-        help=f"where to write the graph, as .{', .'.join(_FORMATS)} (default: an edge list on standard output)",
+        help=f"where to write the graph, as .{', .'.join(_FORMATS)} "
+        "(default: an edge list on standard output)",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the graph, as .png, .svg or .pdf")
 
@@ -155,7 +156,8 @@ def _batch(parser: ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="FOLDER",
-        help="gets a file for each graph, from which a run resumes (default: NAME_graphs, beside --table)",
+        help="gets a file for each graph, from which a run resumes (default: NAME_graphs, "
+        "beside --table)",
     )
     add(
         "--table",
@@ -167,14 +169,16 @@ def _batch(parser: ArgumentParser) -> None:
         "--group",
         type=Path,
         metavar="FILE",
-        help="write the group graph: each edge's mean weight, and as frequency its share of the graphs",
+        help="write the group graph: each edge's mean weight, "
+        "and as frequency its share of the graphs",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the group graph, as .png, .svg or .pdf")
     add(
         "--window",
         type=int,
         metavar="N",
-        help="slide a window of N observations over one table; a longer one gives steadier graphs and blurs changes",
+        help="slide a window of N observations over one table; "
+        "a longer one gives steadier graphs and blurs changes",
     )
 
     add = parser.add_argument_group("the run").add_argument
@@ -182,7 +186,8 @@ def _batch(parser: ArgumentParser) -> None:
         "--stride",
         type=int,
         metavar="N",
-        help="observations from one window's start to the next; more gives fewer graphs (default: the window's length)",
+        help="observations from one window's start to the next; more gives fewer graphs "
+        "(default: the window's length)",
     )
     add("--format", choices=_FORMATS, default="csv", help="of each graph's file (default: csv)")
     add(
@@ -289,12 +294,14 @@ def _add_test_options(group: Any, permutations: int) -> None:
         type=float,
         default=0.05,
         metavar="P",
-        help="the p-value up to which a result is reported; higher finds more, and more by chance (default: 0.05)",
+        help="the p-value up to which a result is reported; higher finds more, and more by chance "
+        "(default: 0.05)",
     )
     add(
         "--block-length",
         type=int,
         metavar="N",
-        help="observations of one table that are shuffled as a unit; longer is safer for signals with memory (default: from their memory)",
+        help="observations of one table that are shuffled as a unit; "
+        "longer is safer for signals with memory (default: from their memory)",
     )
     add("--seed", type=int, default=0, metavar="N", help="decides the permutations (default: 0)")

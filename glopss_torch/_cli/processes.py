@@ -71,7 +71,7 @@ def devices_for(device: torch.device, processes: int) -> int | list[int]:
 
 
 def _must_start_processes(wanted: int) -> bool:
-    """Whether a launcher's job has one task, so that Lightning must not wait for it to start more."""
+    """Whether a launcher's job has one task, so that we must start the other processes."""
     if "LOCAL_RANK" in os.environ:  # torchrun, or a process that Lightning has started
         _check_started(int(os.environ.get("WORLD_SIZE", 1)), wanted, "WORLD_SIZE")
     for name in _LAUNCHER_SIZES:

@@ -37,13 +37,15 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
         "--bootstrap",
         type=int,
         metavar="N",
-        help="add each edge's frequency in N resamples; more are steadier and slower (default: none)",
+        help="add each edge's frequency in N resamples; more are steadier and slower "
+        "(default: none)",
     )
     add(
         "--standardize",
         action=BooleanOptionalAction,
         default=True,
-        help="give each node mean 0 and variance 1 first, so that units do not matter (default: yes)",
+        help="give each node mean 0 and variance 1 first, so that units do not matter "
+        "(default: yes)",
     )
     add("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
 
@@ -51,7 +53,8 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
     add(
         "--metric",
         choices=("euclidean", "cosine", "precomputed"),
-        help="how far apart two nodes are; 'precomputed' takes the table as squared distances (default: euclidean)",
+        help="how far apart two nodes are; 'precomputed' takes the table as squared distances "
+        "(default: euclidean)",
     )
     if with_pairs:
         add("--prior", type=Path, metavar="EDGES", help="a file of pairs of names to favour")
@@ -65,25 +68,28 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
             "--allowed",
             type=Path,
             metavar="EDGES",
-            help="a file of the only pairs that may be edges",
+            help="a file of the only pairs that may be edges; --method table takes it too",
         )
     add(
         "--alpha",
         type=float,
         metavar="X",
-        help="in place of --degree: the reward for each node's total weight; higher gives heavier and more edges (default: 1)",
+        help="in place of --degree: the reward for each node's total weight; "
+        "higher gives heavier and more edges (default: 1)",
     )
     add(
         "--beta",
         type=float,
         metavar="X",
-        help="in place of --degree: the penalty on heavy edges; higher spreads the weight over more, lighter edges (default: 1)",
+        help="in place of --degree: the penalty on heavy edges; "
+        "higher spreads the weight over more, lighter edges (default: 1)",
     )
     add(
         "--gamma",
         type=float,
         metavar="X",
-        help="in place of --degree: the penalty on the paper's hidden-node term; higher gives fewer edges, and past 2 it changes nothing (default: 1)",
+        help="in place of --degree: the penalty on the paper's hidden-node term; "
+        "higher gives fewer edges, and past 2 it changes nothing (default: 1)",
     )
     add(
         "--solver",
@@ -95,13 +101,15 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
         "--tol",
         type=float,
         metavar="X",
-        help="the residual at which to stop; higher is faster and rougher; also for latent (default: 1e-8)",
+        help="the residual at which to stop; higher is faster and rougher; also for latent "
+        "(default: 1e-8)",
     )
     add(
         "--max-iter",
         type=int,
         metavar="N",
-        help="the steps after which to give up; also for latent (default: 1000, or 20000 for admm and grass)",
+        help="the steps after which to give up; also for latent (default: 1000, "
+        "or 20000 for admm and grass)",
     )
 
     add = parser.add_argument_group("other methods").add_argument

@@ -44,13 +44,14 @@ def say_what_was_found(graph: Graph, names: list[str]) -> None:
 
 
 def say_findings(table: Table, is_prepared: bool) -> None:
-    """Those of `diagnose`. A method that `is_prepared` for trends and spikes is not advised again."""
+    """Those of `diagnose`. A method that `is_prepared` for spikes and trends gets no advice."""
     findings = sorted(diagnose(table), key=lambda finding: finding.kind == "duplicate")
     for finding in findings[:_MAX_FINDINGS]:
         say(f"warning: {allowed_for(finding) if is_prepared else finding}")
     if findings[_MAX_FINDINGS:]:
         say(
-            f"warning: {len(findings) - _MAX_FINDINGS} more group(s) of nodes are duplicates or totals"
+            f"warning: {len(findings) - _MAX_FINDINGS} more group(s) of nodes are duplicates or "
+            "totals"
         )
 
 

@@ -1,4 +1,4 @@
-"""Register a class of graphs as a pytree, so that DDP, `vmap` and `torch.export` see its tensors."""
+"""Register a class of graphs as a pytree, so that DDP, `vmap` and export see its tensors."""
 
 from typing import Any
 

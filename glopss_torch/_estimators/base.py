@@ -66,6 +66,7 @@ class Estimator(Configurable):
         nan_policy: `"raise"`, or `"omit"` to use the observations that each pair has in common.
     """
 
+    _reach: ClassVar[int] = 0  # see `reach_of`
     _assignable: ClassVar[tuple[str, ...]] = ("standardize", "nan_policy")
     _shipped: ClassVar[dict[str | None, str]] = {}  # the files in `weights`; None is the default
     _made_by: dict[str, Any] | None = None  # the config, the seed and the version of the training
@@ -85,7 +86,7 @@ class Estimator(Configurable):
         Args:
             x: `[..., nodes, signals]`; or a DataFrame with a column for each node; or a `Table`.
             mask: `[..., nodes]`, False on padded nodes.
-            prior, allowed: For `GLOPSS`.
+            prior, allowed: For `GLOPSS`. `TableGLOPSS` takes `allowed`.
         """
         if prior is not None or allowed is not None:
             raise ValueError(
@@ -217,6 +218,11 @@ def options_of(estimator: nn.Module) -> dict[str, Any]:
     return estimator._options() if isinstance(estimator, Estimator) else {}
 
 
+def reach_of(estimator: Any) -> int:
+    """How many observations apart its evidence may lie. Shuffled blocks must be far longer."""
+    return estimator._reach if isinstance(estimator, Estimator) else 0
+
+
 def record_of(estimator: nn.Module, made_by: dict[str, Any] | None = None) -> dict[str, Any]:
     """What a weights file holds. `made_by` describes a training that is under way."""
     if not isinstance(estimator, Estimator):
@@ -260,7 +266,7 @@ def _graphs_by_length(
     by_length = defaultdict(list)
     for place, table in enumerate(tables):
         by_length[table.shape[1]].append(place)
-    graphs = {}
+    graphs: dict[int, Graph] = {}
     for places in by_length.values():
         x, mask = padded_tables([tables[place] for place in places])
         graphs.update(zip(places, estimator(x, mask, **known).unbind(), strict=True))

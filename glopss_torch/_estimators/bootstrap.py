@@ -11,7 +11,7 @@ from .._core.guard import guarded
 from .._core.parameters import reset_unless_frozen
 from .._core.progress import progress_bar
 from .._graph import Graph, with_weights
-from .base import Estimator, options_of, takes_tables
+from .base import Estimator, options_of, reach_of, takes_tables
 from .memory import block_lengths
 from .pairs import Pairs, given_pairs
 
@@ -33,7 +33,8 @@ class Bootstrap(Estimator):
         resamples: How many to draw. They are solved in batches of bounded size.
         threshold: The least frequency of an edge that is kept. At 0, all are.
         block_length: Observations are drawn in runs of this length, which wrap around. None takes
-            about twice the signals' memory, and at most a quarter of their length.
+            about twice the signals' memory, and at most a quarter of their length. For
+            `TableGLOPSS`, runs are long enough to hold its delays.
         shortest: Every second resample draws fewer observations, down to about this many, and
             repeats them to the table's length. That tells apart the edges which full resamples
             always have. None makes all of them full, as in the ordinary bootstrap.
@@ -131,7 +132,9 @@ class Bootstrap(Estimator):
         time = torch.arange(length, device=x.device)
         generator = torch.Generator().manual_seed(self.seed)
         block = (
-            _block_lengths(x) if self.block_length is None else time.new_full((), self.block_length)
+            _block_lengths(x, reach_of(self.estimator))
+            if self.block_length is None
+            else time.new_full((), self.block_length)
         )
         for done in range(0, self.resamples, at_once):
             drawn = []
@@ -189,5 +192,5 @@ def _varies(x: Tensor) -> Tensor:
     return x.nan_to_num(-torch.inf).amax(-1) > x.nan_to_num(torch.inf).amin(-1)
 
 
-def _block_lengths(x: Tensor) -> Tensor:
-    return block_lengths(x).clamp(1, max(1, x.shape[-1] // _LEAST_BLOCKS))
+def _block_lengths(x: Tensor, reach: int) -> Tensor:
+    return block_lengths(x, reach).clamp(1, max(1, x.shape[-1] // _LEAST_BLOCKS))

@@ -289,7 +289,8 @@ class GLOPSS(Estimator):
         if self.metric == "cosine":
             solved = layout._replace(mask=x.nan_to_num().any(-1))
         _, fields = iterate(z, solved, self._penalties(x), self._method)
-        return Graph(**fields | {"mask": layout.given_mask})
+        fields["mask"] = layout.given_mask
+        return Graph(**fields)
 
     def _penalties(self, x: Tensor) -> Penalties:
         alpha, beta, gamma = (float(getattr(self, name) or 1) for name in _PENALTIES)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core.precision import widest
 from .._graph import Graph
 from .._signals.prepare import Signals
+from .._solvers.known import check_pairs
 
 Pairs = Tensor | Graph | None  # an `edge_index` in the numbering of the result, or a graph
 
@@ -62,6 +63,19 @@ def weighted_pairs(
     largest = weight.new_zeros(len(owner) + signals.layout.graphs)
     largest = largest.scatter_reduce(0, graph, weight, "amax")
     return index, weight / largest[graph].clamp_min(torch.finfo(weight.dtype).tiny)
+
+
+def allowed_matrices(pairs: Tensor | Graph, signals: Signals) -> Tensor:
+    """The pairs as symmetric booleans, `[graphs, nodes, nodes]`."""
+    layout = signals.layout
+    index, _ = weighted_pairs("allowed", pairs, signals, None)
+    check_pairs("allowed", index, _owners(signals, None))
+    rows = torch.arange(layout.graphs * layout.nodes, device=index.device)
+    source, target = (rows if layout.mask is None else rows[layout.mask.flatten()])[index]
+    is_allowed = index.new_zeros(len(rows), layout.nodes, dtype=torch.bool)
+    is_allowed[source, target % layout.nodes] = True
+    is_allowed = is_allowed.view(layout.graphs, layout.nodes, layout.nodes)
+    return is_allowed | is_allowed.mT
 
 
 def _owners(signals: Signals, batch: Tensor | None) -> Tensor:

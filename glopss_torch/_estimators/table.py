@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import check_choice, check_count, check_fits, check_positive
+from .._core.guard import guarded
 from .._core.layout import Layout
 from .._core.parameters import reset_children
 from .._graph import Graph
@@ -14,8 +15,11 @@ from .._networks.beliefs import Beliefs
 from .._networks.decisions import likeliest, strongest
 from .._networks.neighbourhoods import by_neighbourhoods
 from .._networks.table import DirectedNetwork
+from .._networks.table_inputs import MAX_LAG
 from .._signals.prepare import Signals
+from .base import takes_tables
 from .neural import NeuralGLOPSS, NeuralGraph, layer_status, nodes_in_each, wanted_layers
+from .pairs import Pairs, allowed_matrices
 from .trainable import Trainable, working_dtype
 
 MAX_NODES = 5000  # the result alone then takes about a gigabyte
@@ -82,6 +86,7 @@ class TableGLOPSS(Trainable):
     _assignable = (*Trainable._assignable, "degree", "progress")
     _structural = ("num_layers", "channels")
     _bytes_per_pair = 3000
+    _reach = MAX_LAG
 
     def __init__(
         self,
@@ -114,6 +119,15 @@ class TableGLOPSS(Trainable):
         """As that of `Estimator`, and frozen. To fine-tune it, call `requires_grad_()`."""
         return super().from_pretrained(path, **options).requires_grad_(False)
 
+    @takes_tables
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
+    ) -> Graph:
+        """As that of `Estimator`. A pair that is not `allowed` gets a probability of zero."""
+        if prior is not None:
+            raise ValueError("TableGLOPSS takes no prior; use `allowed`, or GLOPSS")
+        return guarded(lambda x: self._run(self._prepare(x, mask), False, allowed)[-1], x)
+
     def _apply_options(self) -> None:
         super()._apply_options()
         check_choice("progress", self.progress, (False, True))
@@ -130,7 +144,7 @@ class TableGLOPSS(Trainable):
     def _further_options(self) -> dict[str, Any]:
         return {} if self.progress else {"progress": False}
 
-    def _run(self, signals: Signals, every_layer: bool) -> list[Graph]:
+    def _run(self, signals: Signals, every_layer: bool, allowed: Pairs = None) -> list[Graph]:
         signals = signals._replace(x=signals.x.detach()).double()
         x, layout, _ = signals
         if layout.nodes > MAX_NODES:
@@ -139,6 +153,7 @@ class TableGLOPSS(Trainable):
                 "select some of them, or use GLOPSS on signals from glopss_torch.preprocessing"
             )
         dtype = working_dtype(layout, x.device)
+        is_allowed = None if allowed is None else allowed_matrices(allowed, signals)
         if layout.nodes <= _WHOLE_UP_TO:
             self._check_fits(signals, kept_by_layer=0.3)
             padded = nn.functional.pad(x, (0, 0, 0, max(0, 2 - layout.nodes)))
@@ -147,7 +162,10 @@ class TableGLOPSS(Trainable):
             check_fits(len(x), layout.nodes, _BYTES_PER_PAIR_OF_RESULT, x.device, x.shape[2])
             beliefs = Beliefs.joined(self._of_large_tables(x, layout, dtype))
             layers = [(self.num_layers, beliefs, beliefs)]
-        return [self._graph(layout, depth, before, after) for depth, before, after in layers]
+        return [
+            self._graph(layout, depth, _among(is_allowed, before), _among(is_allowed, after))
+            for depth, before, after in layers
+        ]
 
     @torch.no_grad()
     def _of_large_tables(self, x: Tensor, layout: Layout, dtype: torch.dtype) -> Iterator[Beliefs]:
@@ -179,3 +197,10 @@ class TableGLOPSS(Trainable):
         assert graph._positive is not None
         beliefs = Beliefs(graph.probability, graph.direction, graph._positive)
         return DirectedNetwork.loss(beliefs, truth, nodes_in_each(graph))
+
+
+def _among(is_allowed: Tensor | None, beliefs: Beliefs) -> Beliefs:
+    """A graph of fewer than two nodes is padded, and has no pair to rule out."""
+    if is_allowed is None or is_allowed.shape[-1] < 2:
+        return beliefs
+    return beliefs._replace(edge=beliefs.edge * is_allowed)

@@ -1,6 +1,6 @@
 """When did the graph of one long table change, and at which nodes?
 
-A stretch of the table is cut into a few long blocks. For each way to split those in two, each node's
+A stretch of the table is cut into a few long blocks. For each split of those in two, each node's
 neighbourhood on one side is compared with that on the other. Shuffles of the blocks say how much
 they differ by chance. If a node stands out, the stretch is divided there, and each part is tested.
 """
@@ -265,7 +265,7 @@ def _distances(alike: Tensor, splits: list[range], plan: _Plan) -> Tensor:
 
 
 def _exact_position(x: Tensor, rough: int, nodes: Tensor) -> int:
-    """The observation up to which the nodes follow the others as they did before the `rough` one."""
+    """The observation up to which the nodes follow the others as before the `rough` one."""
     margin = max(2, x.shape[1] // (2 * _MOST_BLOCKS))
     position = rough
     for _ in range(2):  # the second time, each side is fitted on its own observations alone

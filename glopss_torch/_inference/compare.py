@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.checks import check_choice, check_count
 from .._core.progress import progress_bar
+from .._estimators.base import reach_of
 from .._estimators.glopss import GLOPSS
 from .._estimators.memory import block_lengths
 from .._graph import Graph, with_names
@@ -81,11 +82,10 @@ class Comparison:
         return frame.sort_values("p_value", kind="stable", ignore_index=True)
 
     def __repr__(self) -> str:
-        edges = int(
-            (self.edge_p_values.triu(1) > 0).logical_and(self.edge_p_values <= _LEVEL).sum()
-        )
+        edges = int((self.edge_p_values <= _LEVEL).triu(1).sum())
         nodes = int((self.node_p_values <= _LEVEL).sum())
-        return f"Comparison(p_value={self.p_value:.3g}; at {_LEVEL}, {edges} edge(s) and {nodes} node(s) differ)"
+        found = f"at {_LEVEL}, {edges} edge(s) and {nodes} node(s) differ"
+        return f"Comparison(p_value={self.p_value:.3g}; {found})"
 
 
 class _Evidence(NamedTuple):
@@ -150,6 +150,7 @@ def compare(
         tables = [group.table(0, nodes) for group in groups]
         if estimator is None or getattr(estimator, "standardize", False):
             tables = [prepare(x, None, standardize=True, nan_policy="omit").x[0] for x in tables]
+        block_length = block_length or _block_length(tables, reach_of(estimator))
         plan, statistics = _between_blocks(tables, measure, plan, block_length)
         tested = torch.ones_like(first_rows[0], dtype=torch.bool)
     else:
@@ -226,14 +227,18 @@ def _welch_t(values: Tensor, labels: Iterator[Tensor], plan: Relabellings) -> It
         yield -total * (1 / first + 1 / second) * (of_first + of_second + floor).rsqrt()
 
 
+def _block_length(tables: list[Tensor], reach: int) -> int:
+    """A few times the signals' memory, if that leaves enough blocks."""
+    memory = max(int(block_lengths(x, reach)) for x in tables)
+    shorter = min(x.shape[1] for x in tables)
+    return max(1, min(2 * memory - 1, shorter // _LEAST_BLOCKS))
+
+
 def _between_blocks(
-    tables: list[Tensor], measure: Measure, plan: Relabellings, block_length: int | None
+    tables: list[Tensor], measure: Measure, plan: Relabellings, block_length: int
 ) -> tuple[Relabellings, Iterator[Tensor]]:
     """The relabellings of two tables' blocks, and the difference of their graphs under each."""
     shorter = min(x.shape[1] for x in tables)
-    if block_length is None:
-        memory = max(int(block_lengths(x)) for x in tables)
-        block_length = max(1, min(2 * memory - 1, shorter // _LEAST_BLOCKS))
     if block_length > shorter:
         raise ValueError(
             f"a table has {shorter} observations; lower `block_length` to a part of that"

@@ -37,7 +37,7 @@ class Relabellings(NamedTuple):
         return min(1.0, max(mirrors / self.possible, 1 / self.total))
 
     def chunks(self, size: int) -> Iterator[Tensor]:
-        """Booleans on the CPU, `[size or fewer, units]`: True for the first group, or for no swap."""
+        """Booleans on the CPU, `[size or fewer, units]`: True for the first group, or no swap."""
         rows = self._all() if self.total == self.possible else self._random()
         for _ in range(0, self.total, size):
             yield torch.stack(list(islice(rows, size)))

@@ -41,7 +41,7 @@ def graphs_of_correlations(correlation: Tensor) -> Graph:
 
 
 def likeness(blocks: list[Tensor]) -> Tensor:
-    """For each node, the inner products of its neighbourhoods in the blocks, `[nodes, blocks, blocks]`.
+    """The inner products of each node's neighbourhoods, `[nodes, blocks, blocks]`.
 
     A neighbourhood is seen in two ways that count alike: the node's edges, and the pattern of its
     correlations. Neither depends on how strong the node's links are in all.

@@ -44,7 +44,7 @@ class Nodes(NamedTuple):
 
 
 class TableGroup:
-    """A tensor of tables, a list, a mapping or a dataset of them, or one table. It reads on demand."""
+    """A tensor of tables, a list, a mapping or a dataset of them, or one table; read on demand."""
 
     def __init__(self, tables: Any, called: str) -> None:
         self.called = called
@@ -101,7 +101,8 @@ class TableGroup:
         if x.ndim != 2 or len(x) < 2:
             raise self._fault(
                 place,
-                f"it has shape {tuple(x.shape)}; give two nodes or more, each with its observations",
+                f"it has shape {tuple(x.shape)}; give two nodes or more, "
+                "each with its observations",
             )
         return x.detach(), names
 
@@ -151,5 +152,5 @@ def upper_pairs(nodes: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def shares(weights: Tensor) -> Tensor:
-    """Each weight as a share of its row's total. Noise makes all of a node's weights lighter alike."""
+    """Each weight as a share of its row's total. Noise lightens a node's weights alike."""
     return weights / weights.sum(-1, keepdim=True).clamp_min(torch.finfo(weights.dtype).tiny)

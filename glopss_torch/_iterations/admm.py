@@ -33,7 +33,7 @@ class ADMM(ShippedIteration, Blocks):
 
     Each layer learns its four steps, ρ, α, β and γ. To change one block, override `update_w`,
     `update_u`, `update_k`, `update_v` or `update_multipliers`. Each takes the `ADMMState` and a
-    context with `problem`, `settings`, `layer`, and the `smoothness` and `degrees` of the state's w.
+    context with `problem`, `settings`, `layer`, and the `smoothness` and `degrees` of its w.
 
     Args:
         num_layers: The layers that get values of their own. None shares one set among any number.

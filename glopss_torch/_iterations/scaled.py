@@ -1,4 +1,4 @@
-"""Around an iteration: the scale of the costs, the nodes it is spared, and the bound on its error."""
+"""Around an iteration: the costs' scale, the nodes it is spared, and the bound on its error."""
 
 from typing import NamedTuple
 

@@ -38,8 +38,8 @@ def by_neighbourhoods(
 ) -> Beliefs:
     """The beliefs, `[1, nodes, nodes]`, of one table, `[nodes, observations]`.
 
-    `learn` gives those of some of its rows. It gets all that matter at once if they are no more than
-    `whole_up_to`.
+    `learn` gives those of some of its rows. It gets all that matter at once if they are no more
+    than `whole_up_to`.
     """
     nodes = standardized(x).nan_to_num().any(-1).nonzero().view(-1)
     parts = [Neighbourhood(list(range(len(nodes))), len(nodes))]

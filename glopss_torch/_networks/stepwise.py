@@ -65,7 +65,7 @@ def stepwise(
     first_t = left.t(freedom)
 
     # About the largest t that chance gives among the real predictors.
-    real = (offered[0] * (power > 2 * _RIDGE)).sum(-1).view(-1, 1, 1)
+    real = (offered & (power[:, None] > 2 * _RIDGE)).sum(-1, keepdim=True)
     least_t = (2 * (real + math.e).to(gram).log()).sqrt()
     for _ in range(steps):
         best, choice = (left.t(freedom).abs() * offered).max(-1, keepdim=True)

@@ -137,8 +137,8 @@ def _in_callers_numbering(error: NodeError, rows: Sequence[int], shape: Sequence
 def _parts(batch: RaggedBatch) -> Iterator[Optimum]:
     """Large graphs one by one, and then all small ones together."""
     solver = batch.settings.solver
-    least_sparse = _SPARSE_FROM_IF_ALLOWED if batch.allowed is not None else _TREE_FROM
-    least_sparse = min(least_sparse, _SPARSE_FROM[solver])
+    least_on_cpu = _SPARSE_FROM_IF_ALLOWED if batch.allowed is not None else _TREE_FROM
+    least_sparse = min(least_on_cpu, _SPARSE_FROM[solver])
     small = []
     for graph, (first, end) in enumerate(pairwise(batch.starts)):
         nodes = end - first
@@ -179,7 +179,8 @@ def _warn(found: OnGraphs, settings: Settings) -> None:
         if degree and not 1 / _FAR_FROM_DEGREE <= degree / max(target, 1) <= _FAR_FROM_DEGREE:
             warnings.warn(
                 f"a graph has mean degree {degree:.1f} where {target:.3g} was asked for, since "
-                "many of its distances are tied; merge identical nodes, or add features that differ",
+                "many of its distances are tied; merge identical nodes, "
+                "or add features that differ",
                 stacklevel=2,
             )
             return

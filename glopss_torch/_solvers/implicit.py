@@ -100,7 +100,7 @@ def _by_conjugate_gradients(
 
 
 def _refined(ends: Tensor, curvature: Tensor, upstream: Tensor, owner: Tensor) -> Tensor:
-    """Bᵀy − g on a stiff graph. It cancels, so it is carried as state, as the slack is in Newton."""
+    """Bᵀy − g on a stiff graph. It cancels, so it is carried as state, like Newton's slack."""
     i, j = ends.to(curvature.device)
     owner = owner.to(curvature.device)
     pairs = SparsePairs(len(owner), i, j)

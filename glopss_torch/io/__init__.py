@@ -3,7 +3,7 @@
 A table is read in four stages. Each rule is one function in one of them, and its docstring shows
 the kind of file that it is for.
 
-1. Bytes: `_bytes` unpacks, `_encodings` decodes, and `_formats` lists the formats and their readers.
+1. Bytes: `_bytes` unpacks, `_encodings` decodes, and `_formats` lists each format's reader.
 2. Cells: `_text` splits them, `_cells` says what one means, and `_grid` makes a rectangle of them.
 3. Roles: `_margins` trims what stands around the table, `_rows` and `_names` find the header,
    `_columns` and `_clocks` find the nodes, and `_long_keys` and `_long` pivot a long table.

@@ -27,7 +27,8 @@ COUNTER = re.compile(  # if it only rises
     re.IGNORECASE,
 )
 _IDENTIFIER = re.compile(
-    r"(subject|subj|participant|patient|respondent|person|session)([_ .]?(id|no|nr|num(ber)?|code))?"
+    r"(subject|subj|participant|patient|respondent|person|session)"
+    r"([_ .]?(id|no|nr|num(ber)?|code))?"
     r"|(site|station|user|case|animal|record)[_ .]?(id|no|nr|num(ber)?|code)",
     re.IGNORECASE,
 )

@@ -186,7 +186,7 @@ def _is_far(code: float, low: float, high: float, spread: float) -> bool:
 
 
 def _doubtful_codes(tallies: dict[int, _Tally], found: Codes) -> list[str]:
-    """A note on values that repeat apart from the rest, but not far: -9 or 8 beside answers 1 to 5."""
+    """A note on values that repeat a little apart from the rest: -9 beside answers 1 to 5."""
     cells: Counter[float] = Counter()
     for node, tally in tallies.items():
         is_kept = ~np.isin(tally.values, found.get(node, []))

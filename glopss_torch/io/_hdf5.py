@@ -92,7 +92,7 @@ def _frame(members: dict[str, Any], group: str) -> Any:
     if f"{group}/axis0" not in members:  # its names are pickled, or have several levels
         raise refusal("pandas HDF5")
     order = _labels(members, f"{group}/axis0")
-    columns = {}
+    columns: dict[Any, Any] = {}
     for block in range(len(order)):
         values = f"{group}/block{block}_values"
         if values not in members:

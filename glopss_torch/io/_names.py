@@ -122,7 +122,7 @@ def _count_up(columns: list[_Column]) -> bool:
 
 
 def _are_the_only_integers(columns: list[_Column]) -> bool:
-    """Four or more, above cells that all have a decimal mark: `12,7,40,33` above `28.0,39.9,...`."""
+    """Four or more, above cells that all have decimals: `12,7,40,33` above `28.0,39.9,...`."""
     below = (cell for column in columns for cell in column.cells)
     return len(columns) > 3 and not any(re.fullmatch(r"[0-9]+", cell) for cell in below)
 

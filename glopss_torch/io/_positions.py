@@ -12,6 +12,7 @@ _AXES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "la
 
 
 def read_column(source: str, names: list[str], column: str) -> list[str]:
+    """One column of a file of nodes, in the order of the `names`."""
     with reading(source):
         header, rows = _by_name(source)
         if column.lower() not in header:
@@ -44,7 +45,7 @@ def read_positions(
 
 def _by_name(source: str) -> tuple[list[str], dict[str, dict[str, str]]]:
     """The names are in the column called "name", or else in the first."""
-    first, *rest = read_records(Path(source)) or [[""]]
+    first, *rows = read_records(Path(source)) or [[""]]
     header = [name.lower() for name in first]
     place = header.index("name") if "name" in header else 0
-    return header, {row[place]: dict(zip(header, row, strict=False)) for row in rest if row[place:]}
+    return header, {row[place]: dict(zip(header, row, strict=False)) for row in rows if row[place:]}

@@ -42,10 +42,7 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
     width = _usual_width(sample)
     header = _header(rows, sample, width, options)
     width = max(width, len(SEPARATOR.join(header.names).rstrip(SEPARATOR).split(SEPARATOR)))
-    data = [row for row in body if row.number > header.end and row.number >= first_wanted]
-    data = without_footer(data, width) if whole else data
-    if not data:
-        raise ValueError("it has a header and no data; add a row for each observation")
+    data = _data_rows(body, max(header.end + 1, first_wanted), width, whole)
     if 0 < len(header.names) < width:
         raise _ragged(header.end, len(header.names), width)
     _check_comments(comments, width, below=max(header.end + (not header.names), first_wanted))
@@ -69,6 +66,15 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
         notes=notes,
         remarks=[row.text.replace(SEPARATOR, " ")[:500] for row in around[: 5 * SAMPLE]],
     )
+
+
+def _data_rows(body: list[Row], first_number: int, width: int, whole: bool) -> list[Row]:
+    """The rows from that number on, without any footer."""
+    data = [row for row in body if row.number >= first_number]
+    data = without_footer(data, width) if whole else data
+    if not data:
+        raise ValueError("it has a header and no data; add a row for each observation")
+    return data
 
 
 def _usual_width(sample: list[Row]) -> int:
@@ -151,7 +157,7 @@ def _best_names(block: list[list[str]], width: int) -> tuple[list[str], list[int
     """The names in several rows of words, and which rows they came from.
 
     Rows of units and of descriptions are set aside. Of the others, the lowest that has a distinct
-    name for each column gives the names. If none has, they are joined, as in `Open a` and `Close a`.
+    name for each column gives the names. If none has, they are joined, as in `Open a`.
     """
     if _is_survey_export(block):
         return block[0], [0]

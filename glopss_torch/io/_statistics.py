@@ -1,4 +1,4 @@
-"""The files of Stata, SPSS and R. Declared missing values are gaps, and labelled answers numbers."""
+"""The files of Stata, SPSS and R. Declared missing values are gaps, and labels are left off."""
 
 import warnings
 from pathlib import Path
@@ -22,7 +22,7 @@ def read_stata(path: Path, key: str | None) -> Any:
     import pandas as pd
 
     check_bytes(path.stat().st_size)
-    chunks = []
+    chunks: list[Any] = []
     with pd.read_stata(path, convert_categoricals=False, chunksize=_CHUNK) as reader:
         for chunk in reader:
             if not len(chunk):
@@ -83,7 +83,7 @@ def _tables_in(contents: Any, name: str) -> dict[str, Any]:
     if not isinstance(contents, dict):
         is_numeric_array = getattr(contents, "dtype", np.dtype(object)).kind in "biuf"
         return {name: contents} if hasattr(contents, "columns") or is_numeric_array else {}
-    tables = {}
+    tables: dict[str, Any] = {}
     for field, value in contents.items():
         tables |= _tables_in(value, f"{name}.{field}" if name else str(field))
     return tables

@@ -187,7 +187,7 @@ def _in_rows(grid: Grid, options: Options) -> _Nodes:
 
 
 def _facts_at_the_sides(grid: Grid, columns: list[int]) -> dict[int, str]:
-    """Where the nodes are in rows: columns such as `Latitude` and `Total`, and why each is skipped."""
+    """With nodes in rows: columns such as `Latitude` and `Total`, and why each is skipped."""
     if not grid.header:
         return {}
     before, after = observed_span([grid.header[j] for j in columns])

@@ -19,7 +19,7 @@ _ARROW_AT = 0.6  # of the way along its edge, clear of the nodes and their names
 def draw_edges(
     axes: Axes, network: nx.Graph, place: dict[str, np.ndarray], hidden: list[str], shown: str
 ) -> tuple[Entries, Entries]:
-    """Stronger edges are thicker and darker. Returns the keys to their strengths and their marks."""
+    """Stronger edges are thicker and darker. Returns the keys to strengths and to marks."""
     ties = [(place[i], place[j]) for i, j in network.edges(hidden)]
     axes.add_collection(LineCollection(ties, colors=HIDDEN, lw=1, ls="dashed", alpha=0.8))
     edges = [edge for edge in network.edges(data=True) if not {*edge[:2]} & {*hidden}]

@@ -75,9 +75,8 @@ def draw_changes(changes: Changes, *, positions: Any = None) -> Figure:
     clearest = sorted(changes, key=lambda change: change.p_value)[:_MOST_DRAWN]
     drawn = [change for change in changes if change in clearest]
     figure = Figure(figsize=(11, 3.2 + 4.3 * len(drawn)), layout="constrained")
-    top, *rows = np.atleast_1d(
-        figure.subfigures(1 + len(drawn), height_ratios=[3.2, *[4.3] * len(drawn)])
-    )
+    heights = [3.2, *[4.3] * len(drawn)]
+    top, *rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).ravel()
     _draw_evidence(top.subplots(), changes)
     for row, change in zip(rows, drawn, strict=True):
         assert change.before is not None
@@ -102,7 +101,7 @@ def _draw_evidence(axes: Axes, changes: Changes) -> None:
         colour = PALETTE[0] if place == 0 else _PLAIN
         label = ("whole table", "a part of it, tested again")[place] if place < 2 else None
         axes.plot(positions, scores, color=colour, marker=".", label=label)
-        bar = "threshold" if place == 0 else None
+        bar = "threshold" if place == 0 else ""
         axes.hlines(threshold, positions[0], positions[-1], color=colour, ls=":", label=bar)
     for place, change in enumerate(changes):
         axes.axvline(change.position, color=_STRONGER, label=None if place else "change")

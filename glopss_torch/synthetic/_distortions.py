@@ -42,9 +42,9 @@ def _seasons(x: Array, rng: Generator) -> Array:
 def _trends(x: Array, rng: Generator) -> Array:
     nodes, length = x.shape
     shared = series(rng, 1, length, 1e4)
-    own = series(rng, nodes, length, 1e4)
+    separate = series(rng, nodes, length, 1e4)
     x = x + (rng.random() < 0.5) * log_uniform(rng, 0.3, 4) * spread(rng, nodes, 0.5) * shared
-    return x + log_uniform(rng, 0.05, 1) * spread(rng, nodes, 0.7) * own
+    return x + log_uniform(rng, 0.05, 1) * spread(rng, nodes, 0.7) * separate
 
 
 def _regimes(x: Array, rng: Generator) -> Array:

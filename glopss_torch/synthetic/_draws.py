@@ -9,6 +9,7 @@ Array = np.ndarray
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """A number between them, uniform in its logarithm."""
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
@@ -59,6 +60,7 @@ def places(rng: Generator, nodes: int) -> Array:
 
 
 def distances(points: Array) -> Array:
+    """`[points, points]`, from `[points, dimensions]`."""
     return np.sqrt(np.square(points[:, None] - points).sum(-1))
 
 

@@ -68,7 +68,7 @@ def structural(rng: Generator, nodes: int, length: int) -> tuple[Array, Array]:
 
 
 def hubs(rng: Generator, nodes: int, length: int) -> tuple[Array, Array]:
-    """A few regulators drive many nodes, and their own readings show their activity only in part."""
+    """A few regulators drive many nodes, and their readings show their activity only in part."""
     effects = signed(rng, np.triu(with_hubs(rng, nodes), 1))
     strength = log_uniform(rng, 0.5, 3)
     activity = series(rng, nodes, length, rng.choice([0, 0, 2]))

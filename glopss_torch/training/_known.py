@@ -77,7 +77,7 @@ class KnownGraphs(LightningDataModule):
 
     def _loader(self, part: str, shuffle: bool) -> DataLoader:
         examples = [self.examples[name] for name in self.parts[part]]
-        return DataLoader(examples, self.batch_size, shuffle, collate_fn=collate)  # type: ignore[arg-type]
+        return DataLoader(examples, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate)  # type: ignore[arg-type]
 
 
 def _from_folder(path: Path, directed: bool) -> dict[str, Example]:

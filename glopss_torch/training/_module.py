@@ -122,7 +122,8 @@ class GraphLearner(LightningModule):
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         if self._steps_without_gradient is None:
             return
-        if any(each.grad is not None and each.grad.any() for each in self.parameters()):
+        gradients = [parameter.grad for parameter in self.parameters()]
+        if any(gradient is not None and gradient.any() for gradient in gradients):
             self._steps_without_gradient = None
             return
         self._steps_without_gradient += 1

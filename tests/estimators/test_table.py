@@ -97,9 +97,16 @@ def test_a_chain_among_hundreds_of_unrelated_columns(model):
         model(torch.randn(5001, 10))
 
 
+def test_allowed_pairs_count_the_unmasked_nodes_of_the_whole_batch(model):
+    x = torch.stack([chain(5)[0], chain(5)[0]])
+    mask = torch.arange(5) >= torch.tensor([[1], [0]])
+    graph = model(x, mask, allowed=torch.tensor([[0, 0, 8], [1, 3, 7]]))
+    assert graph.adjacency.triu().nonzero().tolist() == [[0, 1, 2], [1, 3, 4]]
+
+
 def test_it_works_in_the_bootstrap(model):
     x, truth, _ = chain(6)
-    assert (Bootstrap(model, 8, progress=False)(x).frequency[truth > 0] > 0.7).all()
+    assert (Bootstrap(model, 8, shortest=None)(x).frequency[truth > 0] == 1).all()
 
 
 def test_the_commands_write_signs_and_directions(glopss, tmp_path):

@@ -78,7 +78,10 @@ def test_one_table_in_each_group():
 
 def test_it_is_seeded_and_leaves_the_global_generator_alone():
     first, second, state = subjects(12), subjects(12), torch.get_rng_state()
-    p_values = [compare(first, second, permutations=99, seed=seed).p_value for seed in (0, 0, 1)]
+    p_values = [
+        compare(first, second, permutations=99, seed=seed).node_p_values.tolist()
+        for seed in (0, 0, 1)
+    ]
     assert p_values[0] == p_values[1] != p_values[2]
     assert torch.equal(torch.get_rng_state(), state)
 
@@ -96,7 +99,7 @@ def test_groups_that_are_too_small_say_so():
 
 def test_the_table_at_fault_is_named():
     good = dict(zip("pqrst", frames(subjects(5)), strict=True))
-    with pytest.raises(ValueError, match="'?odd'?.*j"):
+    with pytest.raises(ValueError, match=r"odd.*j"):
         compare(good, good | {"odd": good["p"].drop(columns="j")})
     with pytest.raises(ValueError, match="flat"):
         compare(good, good | {"flat": good["p"].assign(c=np.ones(200))})

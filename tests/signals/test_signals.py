@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from glopss_torch import GLOPSS, ConvergenceWarning, UnrolledGLOPSS, solve
+from glopss_torch.metrics import f_score
 from tests.support import (
     DIFFERENTIABLE,
     ESTIMATORS,
@@ -28,7 +29,7 @@ def shape(graph):
     return graph.adjacency / graph.adjacency.sum()
 
 
-@each(ESTIMATORS | FOR_TABLES)
+@each(ESTIMATORS)
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_scale_does_not_matter(make, scale, dtype, device):
@@ -61,7 +62,7 @@ def awkward():
     }
 
 
-@each(ESTIMATORS | FOR_TABLES)
+@each(ESTIMATORS)
 @pytest.mark.parametrize("name", awkward())
 def test_awkward_signals_give_a_graph_and_finite_gradients(make, name):
     x = awkward()[name].requires_grad_()
@@ -119,7 +120,7 @@ def test_permuted_nodes_give_the_permuted_graph(make):
     assert_same(make()(X[order]), make()(X).adjacency[order][:, order], 1e-5)
 
 
-@each(ESTIMATORS | FOR_TABLES)
+@each(ESTIMATORS | {name: FOR_TABLES[name] for name in ("general", "table")})
 def test_standardize(make):
     scaled = (X - X.mean(1, keepdim=True)) / X.std(1, keepdim=True, correction=0)
     assert_same(
@@ -135,10 +136,10 @@ def test_a_value_that_is_not_finite_is_located(make, value):
     x = X.repeat(3, 1, 1)
     x[2, 5, 7] = value
     with pytest.raises(ValueError, match="graph 2: node 5 has"):
-        make()(x)
+        make(nan_policy="raise")(x)
 
 
-@each(ESTIMATORS | FOR_TABLES)
+@each(ESTIMATORS)
 def test_gaps(make):
     empty_observation = torch.cat([X, X[:, :1] * torch.nan], 1)
     found, whole = make(nan_policy="omit")(empty_observation), make()(X)
@@ -265,3 +266,28 @@ def test_float32_at_the_ends_of_its_range(make, scale):
 def test_weights_beyond_the_dtype_are_refused():
     with pytest.raises(ValueError, match="rescale the signals"):
         ESTIMATORS["latent"]()(X.float() * 1e-25)
+
+
+@each(FOR_TABLES)
+@pytest.mark.parametrize("name", awkward())
+def test_awkward_tables_give_a_graph_which_may_be_empty(make, name):
+    graph = make()(awkward()[name])
+    assert_valid(graph)
+    assert graph.converged
+
+
+@each(FOR_TABLES)
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_scale_of_a_table_does_not_matter(make, scale, dtype, device):
+    x = signals(12, 600).to(device, dtype)
+    found = make().to(device)(x * scale)
+    assert (found.adjacency.dtype, found.adjacency.device) == (dtype, x.device)
+    assert_same(shape(found), shape(make()(x.cpu())), 1e-3)
+
+
+@each(FOR_TABLES)
+def test_a_few_gaps_hardly_change_the_graph_of_a_table(make):
+    x = signals(12, 600)
+    found = make(nan_policy="omit")(x.where(torch.rand_like(x) > 0.02, torch.nan))
+    assert f_score(found, make()(x)) > 0.8

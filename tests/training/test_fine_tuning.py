@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -92,7 +93,7 @@ def test_the_split_is_seeded_and_has_each_graph_once(tmp_path):
     for module in modules:
         module.setup("fit")
     assert modules[0].parts == modules[1].parts != modules[2].parts
-    assert sorted(sum(modules[0].parts.values(), [])) == [f"plant{place}" for place in range(8)]
+    assert sorted(chain(*modules[0].parts.values())) == [f"plant{place}" for place in range(8)]
 
 
 @pytest.mark.parametrize("processes", [1, 2])

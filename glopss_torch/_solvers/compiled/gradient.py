@@ -69,7 +69,7 @@ def _curvatures(i: Array, j: Array, weight: Array, nodes: int) -> tuple[Array, A
 def _errors(
     i: Array, j: Array, result: Array, curvature: Array, y: Array
 ) -> tuple[Array, float, float]:
-    """What each equation lacks; the worst of those, infinite if one is NaN; and the largest term."""
+    """What each equation lacks; the worst lack, infinite if one is NaN; and the largest term."""
     error, terms = _sums(i, j, result, len(y))
     worst = 0.0
     size = 0.0

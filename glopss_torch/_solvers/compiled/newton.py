@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
 
 @entry
 def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
-    """Solve to `tol`. A `start` of zeros asks for a first guess. Nodes from `free` on keep λ = 0."""
+    """Solve to `tol`. A `start` of zeros asks for a guess. Nodes from `free` on keep λ = 0."""
     nodes = len(start)
     dual = start if start[0] > 0 else _first_guess(pairs, nodes, free, BARRIER)
     stiff = 0

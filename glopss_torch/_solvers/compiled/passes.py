@@ -25,7 +25,7 @@ def _least(a: float, b: float) -> float:
 
 @inner
 def nearest_distances(z: Array, count: int) -> Array:
-    """`[nodes, count]`: each node's smallest, in rising order, and infinite where it has no more."""
+    """`[nodes, count]`: each node's smallest, in rising order, and infinite past its last."""
     nodes = len(z)
     bound = _bounds(z, count)
     nearest = filled(nodes * count, math.inf).reshape(nodes, count)
@@ -49,7 +49,8 @@ def nearest_distances(z: Array, count: int) -> Array:
 def _bounds(z: Array, count: int) -> Array:
     """For each node, a distance that its `count` nearest are within, and only a few more.
 
-    Deal the nodes into `count` groups, and take the largest of its distances to its nearest in each.
+    Deal the nodes into `count` groups, and take the largest of its distances to its nearest
+    in each.
     """
     nodes = len(z)
     bound = filled(nodes, 0.0)

@@ -29,7 +29,7 @@ class KernelOptions(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Where the distances of some graphs come from: `signals`, `products` of them, or `distances`."""
+    """The source of some graphs' distances: `signals`, `products` of them, or `distances`."""
 
     graphs: Array  # their places in the batch
     first_rows: Array  # where each starts in `signals`

@@ -11,7 +11,7 @@ from ..matrices import distance_matrices
 from ..problem import RaggedBatch
 from .records import Array, Source
 
-# From this many nodes times features, and features, a matrix product beats the kernel's differences.
+# From this many nodes times features, and features, a matrix product beats differences.
 # They take equally long there, so the time has no step.
 _PRODUCT_FROM_SIZE = 20_000
 _PRODUCT_FROM_FEATURES = 16

@@ -70,21 +70,23 @@ class Likelihood:
         sums = inverse.sum(1)
         total = sums.sum()
         precision = inverse - sums.outer(sums / total)
-        each = 2 * factor.diagonal().log().sum() + total.log() + (precision * self.covariance).sum()
+        log_determinant = 2 * factor.diagonal().log().sum() + total.log()
+        per_signal = log_determinant + (precision * self.covariance).sum()
         prior = theta[:-1].sum() - self.noise_reward * theta[-1].log1p()
-        deviance = (self.num_signals * each + prior).nan_to_num(torch.inf, torch.inf)
+        deviance = (self.num_signals * per_signal + prior).nan_to_num(torch.inf, torch.inf)
         return Fit(theta, float(deviance), green, precision)
 
     def quadratic(self, fit: Fit) -> "Quadratic":
         response = fit.green @ fit.precision
         q = response @ fit.green.T
-        own = self._across(q)
-        slope = self._across(response @ self.covariance @ response.T) - own + 1 / self.num_signals
+        expected = self._across(q)
+        observed = self._across(response @ self.covariance @ response.T)
+        slope = observed - expected + 1 / self.num_signals
         square = fit.precision @ fit.precision
         noise_slope = fit.precision.trace() - (square * self.covariance).sum()
         noise_slope -= self.noise_reward / self.num_signals / (1 + fit.theta[-1])
         with_noise = torch.cat([-self._across(response @ response.T), square.trace().view(1)])
-        diagonal = torch.cat([own.square(), with_noise[-1:]]).clamp_min(1e-200)
+        diagonal = torch.cat([expected.square(), with_noise[-1:]]).clamp_min(1e-200)
         slope = torch.cat([slope, noise_slope.view(1)])
         return Quadratic(slope, diagonal, with_noise, q, self.i, self.j)
 
@@ -118,8 +120,8 @@ class Likelihood:
 
     def _across(self, matrix: Tensor) -> Tensor:
         """bᵀ·matrix·b for every pair."""
-        own = matrix.diagonal()
-        return (own[:, None] + own - 2 * matrix)[self.i, self.j]
+        diagonal = matrix.diagonal()
+        return (diagonal[:, None] + diagonal - 2 * matrix)[self.i, self.j]
 
 
 class Quadratic(NamedTuple):

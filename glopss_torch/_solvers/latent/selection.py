@@ -182,8 +182,8 @@ def _with_missing_edges(network: Network) -> Network | None:
     score = (quadratic.slope * quadratic.diagonal.rsqrt()).masked_fill(theta > 0, 0.0)
     absent = score.topk(min(len(score), 4 * model.nodes), largest=False).indices.sort().values
     shared = quadratic.curvature(absent, network.free)
-    own = (1 - ((shared @ quadratic.inverse(network.free)) * shared).sum(1)).clamp_min(1e-3)
-    curvature = own * quadratic.diagonal[absent]
+    explained = ((shared @ quadratic.inverse(network.free)) * shared).sum(1)
+    curvature = (1 - explained).clamp_min(1e-3) * quadratic.diagonal[absent]
     value = (-quadratic.slope[absent] / curvature).relu()
     variance = 2 / model.num_signals / curvature
     wanted = value.square() / variance > network.prior.select(absent).penalty(value, variance)
@@ -202,9 +202,9 @@ def _starts(full: Network, best: Network, model: Likelihood) -> list[Tensor]:
     for members in cliques((direct / error / _CLEAR).clamp(0, 1)):
         inside = members.outer(members).fill_diagonal_(False)
         level = direct[inside].relu().quantile(0.35).clamp_min(error[inside].median())
-        rest = (direct - level).where(direct - level > _CLEAR * error, 0.0)
+        beyond_clique = (direct - level).where(direct - level > _CLEAR * error, 0.0)
         start = torch.nn.functional.pad(weights, (0, 1, 0, 1))
-        start[:observed, :observed] = rest.where(inside, weights[:observed, :observed])
+        start[:observed, :observed] = beyond_clique.where(inside, weights[:observed, :observed])
         start[:observed, -1] = members * level * members.sum()
         starts.append(model.pack(start, best.fit.theta[-1]))
     return starts

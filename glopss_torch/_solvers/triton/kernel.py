@@ -56,7 +56,7 @@ def solve_graphs(
     max_iter: Block,
     SIZE: tl.constexpr,
 ) -> None:
-    """The first five are pointers, and matrices are `[graphs, width, width]`. `goals` is float64."""
+    """Five pointers, then scalars. Matrices are `[graphs, width, width]`; `goals` is float64."""
     graph = tl.program_id(0).to(tl.int64)
     node = tl.arange(0, SIZE)
     entries = (graph * width + node[:, None]) * width + node[None, :]

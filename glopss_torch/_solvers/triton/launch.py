@@ -134,7 +134,7 @@ def _launch(group: Group, target: Tensor | None, settings: Settings) -> _Output:
 
 
 def _checked(group: Group, output: _Output) -> tuple[Tensor, Tensor]:
-    """Both conditions of optimality: max |λ · degree − 1|, and whether w = [λ_i + λ_j − cost]₊ / 2."""
+    """Optimality: max |λ · degree − 1|, and whether w = [λ_i + λ_j − cost]₊ / 2."""
     errors = (output.dual * output.weights.sum(-1, keepdim=True) - 1).abs()
     residual = errors.where(group.partners > 0, 0.0).amax(1, keepdim=True)
     total = output.dual + output.dual.mT
