@@ -8,10 +8,11 @@ import pytest
 import torch
 from torch_geometric.data import Data
 
-from glopss_torch import GLOPSS, NeuralGLOPSS, UnrolledGLOPSS
+from glopss_torch import GLOPSS, NeuralGLOPSS, TableGLOPSS, UnrolledGLOPSS
 from glopss_torch.batch import Report
 from glopss_torch.io._edges import read_graph
 from glopss_torch.synthetic import sample_table
+from glopss_torch.unrolling import Unrolled
 from tests.support import ROOT, assert_same
 
 STORED = ROOT / "tests/stored/1"
@@ -189,3 +190,19 @@ def test_batch_folders_of_each_method_resume(method, third, glopss, tmp_path):
     shutil.copytree(THIRD / f"batch_{words[0]}", tmp_path / "out", copy_function=shutil.copy)
     message = glopss("batch", tmp_path / "tables", "-o", tmp_path / "out", "--method", *words)[2]
     assert "1 were there already" in message
+
+
+FOURTH = STORED.with_name("4")
+
+
+def test_the_table_weights_give_the_output_that_they_gave():
+    expected = torch.load(FOURTH / "expected.pt")
+    found = TableGLOPSS.from_pretrained()(expected["x"])
+    for field in ("adjacency", "probability", "sign", "direction"):
+        assert_same(getattr(found, field), expected[field], 1e-4)
+
+
+def test_the_weights_of_a_shipped_iteration_load_with_no_class_given():
+    expected = torch.load(FOURTH / "expected.pt")
+    model = Unrolled.from_pretrained(FOURTH / "dual_gradient.pt")
+    assert_same(model(expected["x"].nan_to_num()), expected["dual_gradient"])

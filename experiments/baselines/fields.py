@@ -16,7 +16,7 @@ from torch import Tensor
 from glopss_torch.preprocessing import normal_scores
 
 LAGS = 3
-PCMCI_SECONDS = 15
+PCMCI_SECONDS = 25  # of the processor, for one table
 _TREES = 50
 _MOST_ROWS_FOR_TREES = 1000
 
@@ -67,12 +67,12 @@ def _time_limit(seconds: int) -> Iterator[None]:
     def stop(*_: object) -> None:
         raise TimeoutError
 
-    before = signal.signal(signal.SIGALRM, stop)
+    before = signal.signal(signal.SIGPROF, stop)
     signal.setitimer(
-        signal.ITIMER_REAL, seconds, 0.1
+        signal.ITIMER_PROF, seconds, 0.1
     )  # again and again, as tigramite swallows some
     try:
         yield
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, before)
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)

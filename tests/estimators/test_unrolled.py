@@ -151,7 +151,7 @@ def test_unfit_files_are_refused(tmp_path):
         UnrolledGLOPSS.from_pretrained(num_layers=3)
 
 
-@pytest.mark.parametrize("name", ["unrolled", "neural"])
+@pytest.mark.parametrize("name", ["unrolled", "neural", "table"])
 def test_shipped_weights_say_what_made_them(name):
     made_by = read_record(ROOT / f"glopss_torch/weights/{name}.pt")["made_by"]
     assert made_by["config"] == yaml.safe_load((ROOT / f"configs/{name}.yaml").read_text())

@@ -44,7 +44,8 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
         z, num_signals, 0, noise_reward=(num_signals * len(z)) ** 0.5 / 2
     )  # a standard error's worth
     full = _fitted(rewarding, tree, grow=True)
-    if not (full := full and _fitted(model, full.fit.theta)):
+    full = full and _fitted(model, full.fit.theta)
+    if not full:
         raise ValueError("the signals' scales are too far apart for a likelihood; standardize them")
     best = latest = _settle(full, full)
     for hidden in range(1, 1 + (len(z) // MIN_NEIGHBOURS if num_hidden is None else num_hidden)):
@@ -58,7 +59,8 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
             start for start in finalists if num_hidden or start.length < best.length + _MAX_GAIN
         ]
         trials = [_settle(full, start) for start in promising]
-        if not (trials := [trial for trial in trials if num_hidden or _supported(trial)]):
+        trials = [trial for trial in trials if num_hidden or _supported(trial)]
+        if not trials:
             break
         behind = latest is not best
         latest = min(trials, key=_length)
@@ -87,7 +89,8 @@ def _settle(full: Network, network: Network) -> Network:
             break
         edges.copy_(redrawn)
         fresh = _fitted(network.model, network.model.pack(weights, full.fit.theta[-1]))
-        if not fresh or not (fresh := _select(_prune(fresh))).length < network.length - 1:
+        fresh = fresh and _select(_prune(fresh))
+        if not fresh or not fresh.length < network.length - 1:
             break
         network = fresh
     return network
@@ -136,7 +139,8 @@ def _select(network: Network) -> Network:
     """Add edges and prune again, until that no longer shortens the description."""
     for _ in range(_ROUNDS):
         grown = _with_missing_edges(network)
-        if grown is None or not (grown := _prune(grown)).length < network.length - _SEARCH_GAIN:
+        grown = grown and _prune(grown)
+        if not grown or not grown.length < network.length - _SEARCH_GAIN:
             break
         network = grown
     return network
