@@ -11,7 +11,7 @@ GROUPS = {
     "paper": ("runtime", "convergence", "recovery", "buciulea", "theorems"),
     "estimators": ("unrolled", "iterations", "hubs", "l2g", "neural", "real", "fields", "trust"),
     "data_sets": ("groups", "changes"),
-    "benchmarks": ("layer", "widths", "solvers", "training", "large", "files"),
+    "benchmarks": ("layer", "widths", "solvers", "training", "large", "table_sizes", "files"),
     "gnn": ("bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
 }
 STUDIES = {name: group for group, names in GROUPS.items() for name in names}

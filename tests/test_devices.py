@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from glopss_torch import GLOPSS, ADMMOptions, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
+from glopss_torch._cli.processes import devices_for
 from glopss_torch._core import checks
 from glopss_torch._solvers.admm import step as admm_step
 from glopss_torch._solvers.newton import iteration
@@ -241,3 +242,38 @@ def test_the_memory_check_counts_what_autograd_keeps(monkeypatch):
         UnrolledGLOPSS()(x := torch.randn(400, 5))
     with torch.no_grad():
         assert UnrolledGLOPSS()(x).adjacency.any()
+
+
+def test_a_batch_that_does_not_fit_is_solved_in_parts(monkeypatch):
+    x = torch.randn(64, 100, 8)
+    expected = GLOPSS(solver="newton")(x)
+    for module in [found for name, found in sys.modules.items() if name.startswith("glopss_torch")]:
+        if "spare_memory" in vars(module):
+            monkeypatch.setattr(module, "spare_memory", lambda device: 8e6)
+    factorised = []
+    with Watch(
+        lambda name, args, result: factorised.append(len(args[0])) if "cholesky" in name else None
+    ):
+        found = GLOPSS(solver="newton")(x).edges()
+    assert 0 < max(factorised) < 64
+    assert_same(found[1], expected.edge_weight, 1e-4)
+
+
+def test_the_nuclear_norm_takes_one_batched_svd():
+    shapes = []
+    with Watch(lambda name, args, result: shapes.append(args[0].shape) if "svd" in name else None):
+        GLOPSS(solver="admm", regularizer="low_rank", tol=0.1)(torch.randn(3, 40, 8))
+    assert {shape[1:] for shape in shapes} == {(32, 32)}  # which CUDA takes in one call
+
+
+def test_data_parallel_points_to_ddp():
+    graphs = [GLOPSS()(X[None]), GLOPSS()(X[None])]
+    with pytest.raises(TypeError, match="DistributedDataParallel"):
+        torch.nn.parallel.gather(graphs, "cpu")
+
+
+def test_a_gpus_index_is_used_or_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    assert devices_for(torch.device("cuda:2"), 2) == [2, 3]
+    with pytest.raises(ValueError, match="cuda:3"):
+        devices_for(torch.device("cuda:3"), 2)

@@ -46,6 +46,9 @@ def run(quick: bool) -> Rows:
             np.save(path := folder / "stack.npy", rng.standard_normal((graphs, 100, 20), "f"))
             arguments = ["batch", str(path), "-o", str(folder / str(graphs))]
             yield _row(f"glopss batch, {graphs:,} tables of 100 × 20", *isolated(main, arguments))
+        if not quick:
+            arguments = ["batch", str(path), "--table", str(folder / "all.parquet")]
+            yield _row("the same, with `--table all.parquet`", *isolated(main, arguments))
     command = [sys.executable, "-m", "glopss_torch", "--help"]
     yield _row("glopss --help", timed(lambda: subprocess.check_output(command))[0], np.nan)
 

@@ -1,7 +1,7 @@
 """False alarms and power of `find_changes`, on real tables whose blocks are shuffled.
 
 Shuffling leaves a table with no change. Two of its nodes are then swapped from some time on. A swap
-is found if a change lies within 5% of the table's length from it, and its clearest node is one of
+is found if a change lies within 5% of the table's length from it, and its first node is one of
 the two. ruptures is told that there is exactly one change, so it needs no test.
 """
 
@@ -85,7 +85,9 @@ def _by_ruptures(x: Tensor) -> tuple[int, int]:
     news = normal_scores(innovations(normal_scores(x))).nan_to_num()
     length = news.shape[1]
     search = ruptures.Binseg(
-        custom_cost=_GaussianCost(), min_size=length // 12, jump=max(1, length // 50)
+        custom_cost=_GaussianCost(add_small_diag=False),
+        min_size=length // 12,
+        jump=max(1, length // 50),
     )
     position, _ = search.fit(news.T.numpy()).predict(n_bkps=1)
     difference = news[:, :position].cov() - news[:, position:].cov()

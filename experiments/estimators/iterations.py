@@ -221,6 +221,7 @@ def _plot(rows: pd.DataFrame) -> Figure:
             line = rows[(rows.signals == label) & (rows.iteration == name) & (rows.kind == kind)]
             axes.plot(line.layers, line.error, style, color=colours[name], label=f"{name}, {kind}")
         axes.set(title=label, xlabel="layers", xscale="log", yscale="log")
+        axes.set_ylim(1e-6, 10)  # a line that leaves at the top has diverged
         axes.set_xticks(_DEPTHS, map(str, _DEPTHS))
         axes.set_xticks([], minor=True)
     all_axes[0].set_ylabel("relative error to the optimum")

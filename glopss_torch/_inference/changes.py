@@ -45,7 +45,7 @@ class Change:
     Attributes:
         position: The first observation after it, counted from 0.
         p_value: Corrected for trying every node and every time of the stretch that it was found in.
-        nodes: Those whose neighbours changed, the clearest first: their indices, or their names.
+        nodes: Those whose neighbours changed, the most changed first: their indices, or their names.
         date: That of the `position`, if the table has dates.
         before, after: The graphs from the previous change up to this, and from this to the next.
     """
@@ -223,11 +223,17 @@ def _test(
     if p_of_nodes.min() > plan.level:
         return evidence, None
     best = int(observed.amax(1).argmax())
-    clearest_first = observed[best].argsort(descending=True)
-    nodes = clearest_first[p_of_nodes[best, clearest_first] <= plan.level]
+    nodes = (p_of_nodes[best] <= plan.level).nonzero().view(-1)
     split = splits[best]
     position = _exact_position(x[:, : cuts[split.stop]], cuts[split.start], nodes)
+    nodes = _most_changed_first(nodes, x[:, :position], x[:, position : cuts[split.stop]])
     return evidence, Change(stretch.start + position, float(p_of_nodes.min()), nodes.tolist())
+
+
+def _most_changed_first(nodes: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """By how far their correlations moved. The test's scores level off, and cannot rank them."""
+    moved = (correlations(after) - correlations(before)).norm(dim=1)
+    return nodes[moved[nodes].argsort(descending=True)]
 
 
 def _num_blocks(x: Tensor, block_length: int | None) -> int:

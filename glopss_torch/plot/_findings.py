@@ -33,7 +33,7 @@ def draw_comparison(
 ) -> Figure:
     """Draw both group graphs on one layout, with the edges and nodes that differ marked.
 
-    Each shows the edges that at least half of its tables have.
+    Each shows the edges that at least half of its tables have. A larger difference is thicker.
 
     Args:
         level: The corrected p-value up to which a difference is marked.
@@ -45,10 +45,12 @@ def draw_comparison(
     points = _shared_layout(graphs) if positions is None else np.asarray(positions, float)
     differing = (result.node_p_values <= level).nonzero().view(-1).tolist()
     pairs = (result.edge_p_values <= level).triu(1).nonzero().tolist()
+    sizes = result.difference.abs() / result.difference.abs().max()
     for axes, graph, title, side in zip(panels, graphs, titles, (-1, 1), strict=True):
         for i, j in pairs:
             is_stronger = side * float(result.difference[i, j]) > 0
-            axes.plot(*points[[i, j]].T, zorder=2.2, **_difference_style(is_stronger))
+            style = _difference_style(is_stronger) | {"lw": 0.5 + 5 * float(sizes[i, j])}
+            axes.plot(*points[[i, j]].T, zorder=2.2, **style)
         _draw(axes, graph, points, marked=differing, title=title)
     key = {
         "edge of most tables; thicker is heavier": Line2D([], [], color=_PLAIN),

@@ -220,3 +220,8 @@ def test_help_has_an_example(command, glopss, capsys):
     with pytest.raises(SystemExit):
         glopss(command, "--help")
     assert f"example: glopss {command}" in " ".join(capsys.readouterr().out.lower().split())
+
+
+def test_auto_warns_past_a_thousand_nodes_that_every_node_gets_edges(glopss, tmp_path):
+    np.save(tmp_path / "wide.npy", np.random.default_rng(0).normal(size=(30, 1001)))
+    assert "every node now gets edges" in glopss("learn", tmp_path / "wide.npy", "--method=auto")[2]

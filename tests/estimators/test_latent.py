@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 
@@ -82,3 +84,11 @@ def test_a_given_number_of_hidden_nodes():
 def test_running_out_warns():
     with pytest.warns(ConvergenceWarning):
         assert not LatentLaplacian(max_iter=1, tol=1e-14)(signals()).converged
+
+
+def test_signals_that_the_model_does_not_fit_are_warned_of():
+    noise = torch.randn(13, 5000, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="does not fit"):
+        LatentLaplacian()(noise[1:] - noise[:-1])  # whose links are negative
+    with warnings.catch_warnings(action="error"):
+        LatentLaplacian()(sample("erdos_renyi", 14, num_signals=5000, noise=0.1, seed=0).x)

@@ -30,8 +30,8 @@ def test_two_changes_are_found_at_their_times_and_nodes():
     first, second = find_changes(x)
     assert abs(first.position - 600) < 20
     assert abs(second.position - 1300) < 20
-    assert {1, 8} <= set(first.nodes)
-    assert {4, 10} <= set(second.nodes)
+    assert {1, 8} == set(first.nodes[:2])
+    assert {4, 10} == set(second.nodes[:2])
     assert first.before.adjacency[1, 2] > first.after.adjacency[1, 2]
 
 
