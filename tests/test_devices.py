@@ -247,9 +247,8 @@ def test_the_memory_check_counts_what_autograd_keeps(monkeypatch):
 def test_a_batch_that_does_not_fit_is_solved_in_parts(monkeypatch):
     x = torch.randn(64, 100, 8)
     expected = GLOPSS(solver="newton")(x)
-    for module in [found for name, found in sys.modules.items() if name.startswith("glopss_torch")]:
-        if "spare_memory" in vars(module):
-            monkeypatch.setattr(module, "spare_memory", lambda device: 8e6)
+    monkeypatch.setattr(checks, "spare_memory", lambda device: 8e6)
+    monkeypatch.setattr(checks, "_ALWAYS_FITS", 0)
     factorised = []
     with Watch(
         lambda name, args, result: factorised.append(len(args[0])) if "cholesky" in name else None

@@ -34,6 +34,7 @@ _LEAST_BLOCKS = 12
 _LEAST_SIDE = 2  # blocks on either side of a split
 _LEAST_BLOCK_LENGTH = 2
 _MIDDLE_STEP = 3  # blocks between the ends that are tried for a change that later goes back
+_MIDDLE_HANDICAP = 0.5  # deviations; such splits are many, and would drown the plain ones
 _ORDERS_AT_ONCE = 50
 _RIDGE = 0.1  # of the regressions that place a change exactly
 
@@ -209,8 +210,9 @@ def _test(
     lengths = [end - start for start, end in pairwise(cuts)]
     level_blocks = levels[:, stretch.start : stretch.stop].split(lengths, 1)
     alike = likeness(list(level_blocks)) + likeness(list(x.split(lengths, 1)))
-    distances = _distances(alike, splits, plan)
+    distances = _distances(_without_nearby(alike), splits, plan)
     scores = (distances - distances.mean((0, 1))) / distances.std((0, 1)).clamp_min(1e-12)
+    scores -= scores.new_tensor([[_MIDDLE_HANDICAP * (split.stop < count)] for split in splits])
     largest = scores.amax((1, 2))  # of each permutation
     observed = scores[0]  # [splits, nodes]
     plain = [place for place, split in enumerate(splits) if split.stop == count]
@@ -246,6 +248,21 @@ def _splits(count: int) -> list[range]:
     onward = [range(start, count) for start in range(_LEAST_SIDE, count - _LEAST_SIDE + 1)]
     ends = range(_MIDDLE_STEP, count - _LEAST_SIDE + 1, _MIDDLE_STEP)
     return onward + [range(start, end) for start, end in combinations(ends, 2)]
+
+
+def _without_nearby(alike: Tensor) -> Tensor:
+    """With each block's likeness to itself, and to the next, at the mean of its kind.
+
+    One odd block is no change. And a burst that straddles a cut makes two neighbours alike, which
+    no shuffle would repeat, so it would raise a false alarm.
+    """
+    places = torch.arange(alike.shape[-1], device=alike.device)
+    apart = (places[:, None] - places).abs()
+
+    def mean_over(pairs: Tensor) -> Tensor:
+        return (alike * pairs).sum((1, 2), keepdim=True) / pairs.sum()
+
+    return alike.where(apart > 1, mean_over(apart > 1)).where(apart > 0, mean_over(apart == 0))
 
 
 def _distances(alike: Tensor, splits: list[range], plan: _Plan) -> Tensor:

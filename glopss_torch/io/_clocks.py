@@ -65,6 +65,7 @@ def find_clocks(
     values: np.ndarray, names: Sequence[str] | None, columns: list[int], first: int | None
 ) -> list[int]:
     """Those of the `columns` of `values`. `first` is the leftmost if only labels precede it."""
+    values = _without_empty_rows(values, columns)
     with np.errstate(all="ignore"):  # an infinite cell gets its own message later
         steps = np.diff(values[:_PROBE, columns], axis=0)
         is_ordered = np.maximum((steps >= 0).sum(0), (steps <= 0).sum(0)) >= 0.7 * len(steps)
@@ -83,6 +84,13 @@ def find_clocks(
                 found += [j] if _is_clock(column) else []
                 parts += [j] if _may_be_date_part(cells) else []
         return _with_date_parts(values, names, found, parts)
+
+
+def _without_empty_rows(values: np.ndarray, columns: list[int]) -> np.ndarray:
+    """A row of nothing but gaps, such as `-,-,-` for the units, does not interrupt a clock."""
+    suspects = np.flatnonzero(np.isnan(values[:, columns[:1]]))
+    empty = suspects[np.isnan(values[np.ix_(suspects, columns)]).all(1)] if columns else []
+    return np.delete(values, empty, 0) if 0 < len(empty) < len(values) else values
 
 
 def is_identifier(name: str, column: np.ndarray) -> bool:

@@ -178,3 +178,10 @@ def test_public_tables_are_read_as_pandas_reads_them(data):
         table = read_table(path)
         assert table.names == list(expected), path
         np.testing.assert_array_equal(table.x.T, expected, err_msg=str(path))
+
+
+@given(st.sampled_from(["-", "NA", "?"]), st.integers(1, 59), st.sampled_from(["t", "elapsed"]))
+def test_a_row_of_gaps_does_not_make_a_clock_a_node(gap, row, name):
+    lines = with_columns(0, {name: 0.25 * np.arange(60)}).to_csv(index=False).splitlines()
+    lines.insert(row, ",".join([gap] * 5))
+    assert_is(read("\n".join(lines)))
