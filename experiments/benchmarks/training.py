@@ -88,7 +88,7 @@ class _EdgeConv(MessagePassing):
     def forward(self, x: Tensor, edge_index: Tensor, weight: Tensor | None) -> Tensor:
         return self.propagate(edge_index, x=x, weight=weight)
 
-    def message(self, x_i: Tensor, x_j: Tensor, weight: Tensor | None) -> Tensor:
+    def message(self, x_i: Tensor, x_j: Tensor, weight: Any) -> Tensor:
         message = self.network(torch.cat([x_i, x_j - x_i], 1))
         return message if weight is None else weight[:, None] * message
 
