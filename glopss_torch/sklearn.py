@@ -30,15 +30,13 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
     node. Tables may differ in length, and DataFrames are matched by their columns' names. `fit`
     learns only the nodes, so nothing leaks from one table to another.
 
+    After `fit`, `num_nodes_` and `node_names_` are those of the first table. Arrays have no names.
     A grid search can set `degree`, or any option of the estimator as `estimator__NAME`.
 
     Args:
         estimator: The default is `GLOPSS(standardize=True, nan_policy="omit")`.
         degree: Replaces the estimator's own, unless it is None.
         progress: Show a bar once a call has taken a few seconds.
-
-    Attributes:
-        num_nodes_, node_names_: Those of the first table that was fitted. Arrays have no names.
 
     Example:
         >>> tables = np.random.default_rng(0).normal(size=(5, 100, 3))

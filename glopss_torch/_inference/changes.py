@@ -46,7 +46,7 @@ class Change:
     Attributes:
         position: The first observation after it, counted from 0.
         p_value: Corrected for trying every node and every time of the stretch that it was found in.
-        nodes: Those whose neighbours changed, the most changed first: their indices, or their names.
+        nodes: Those whose neighbours changed, the most changed first: their indices or names.
         date: That of the `position`, if the table has dates.
         before, after: The graphs from the previous change up to this, and from this to the next.
     """

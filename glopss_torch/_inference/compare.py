@@ -120,7 +120,7 @@ def compare(
 
     Args:
         first, second: `[tables, nodes, observations]`; or a list, a mapping or a dataset of
-            tensors, DataFrames or `Table`s, which may differ in length; or one such table. Nodes
+            tensors, DataFrames or `Table` objects, of any lengths; or one such table. Nodes
             that have names are matched by them. Gaps are fine.
         estimator: Test this estimator's weights instead, which also differ where the noise does. It
             may be any function from `[tables, nodes, observations]` to `[tables, nodes, nodes]`.

@@ -3,11 +3,12 @@
 import io
 import sys
 import warnings
+from contextlib import suppress
 
 import atheris
 
 with atheris.instrument_imports(include=["glopss_torch.io"]):
-    from glopss_torch.io import _bulk, _read
+    from glopss_torch.io import _bulk, _formats, _read
     from glopss_torch.io._options import Options
 
 SAMPLES = [
@@ -25,6 +26,10 @@ def read(data):
     """The first byte picks the options, and whether the rest is repeated and read in bulk."""
     flags, text = data[0] if data else 0, data[1:]
     if _read.is_packed(text):
+        return
+    if _formats.format_by_signature(text):  # a library reads it, and `read_table` words its errors
+        with suppress(ValueError):
+            _read.read_table(io.BytesIO(text))
         return
     options = Options(
         nodes_in="rows" if flags & 1 else "columns",

@@ -110,7 +110,13 @@ def test_training_after_inference_mode(make):
 
 
 STEP = torch.randn(X.shape, generator=torch.Generator().manual_seed(2)).double()
-IN_PLAIN_OPERATIONS = ("unrolled", "neural")  # these alone have forward mode and second derivatives
+# These alone have forward mode and second derivatives.
+IN_PLAIN_OPERATIONS = (
+    "primal-dual",
+    "dual-gradient",
+    "unrolled",
+    "neural",
+)
 
 
 def tight(name):

@@ -60,8 +60,8 @@ def test_sixty_steps_raise_the_f_score_on_trees(make, tmp_path):
 def test_a_ragged_batch_has_the_loss_and_gradients_of_its_graphs(make, target):
     learner = GraphLearner(make().double(), target=target)
     graphs = [(x.double(), truth.double()) for x, truth in trees([12, 24, 17])]
-    together = learner.training_step(collate(graphs))
-    in_turn = sum(learner.training_step((x[None], truth[None])) for x, truth in graphs) / 3
+    together = learner.training_step(collate(graphs), 0)
+    in_turn = sum(learner.training_step((x[None], truth[None]), 0) for x, truth in graphs) / 3
     torch.testing.assert_close(together, in_turn)
     gradients = [
         torch.autograd.grad(loss, list(learner.parameters()), materialize_grads=True)
