@@ -80,9 +80,9 @@ def _data_rows(body: list[Row], first_number: int, width: int, whole: bool) -> l
 def _usual_width(sample: list[Row]) -> int:
     """That of most later rows, without the cells that all of them leave empty at the end."""
     late = sample[len(sample) // 2 :]
-    with_numbers = [row for row in sample if any(map(is_number, row.cells()[:50]))]
-    if with_numbers and not any(map(is_number, late[-1].cells()[:50])):  # a legend may be long
-        late = with_numbers[len(with_numbers) // 2 :]
+    if not any(map(is_number, late[-1].cells()[:50])):  # a legend may be long
+        with_numbers = [row for row in sample if any(map(is_number, row.cells()[:50]))]
+        late = with_numbers[len(with_numbers) // 2 :] or late
     spans = Counter(row.span for row in late)
     span = max(spans, key=lambda width: (spans[width], width))
     return min(span, max(row.filled for row in late))
