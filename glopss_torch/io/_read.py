@@ -134,6 +134,7 @@ def reading(name: object) -> Iterator[None]:
         raise ValueError(f"{name}: {cause}") from error
 
 
+@np.errstate(all="ignore")  # the rules compare cells of any size; a bad one gets its own message
 def _table(source: Any, options: Options, depth: int = 0) -> Table:
     """`depth` counts the archives around the source."""
     if isinstance(source, str | PathLike) and source != "-":

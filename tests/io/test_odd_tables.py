@@ -185,3 +185,11 @@ def test_a_row_of_gaps_does_not_make_a_clock_a_node(gap, row, name):
     lines = with_columns(0, {name: 0.25 * np.arange(60)}).to_csv(index=False).splitlines()
     lines.insert(row, ",".join([gap] * 5))
     assert_is(read("\n".join(lines)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_numbers_near_the_largest_float_overflow_no_rule():
+    table = read(
+        "1,2,3,4\n" + "1e308,1.5e308,-1e308,1.2e308\n1.1e308,3,-1.7e308,5\n" * 3, header=None
+    )
+    assert table.x.max() == 1.5e308
