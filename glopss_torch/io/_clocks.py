@@ -89,7 +89,7 @@ def find_clocks(
 def _without_empty_rows(values: np.ndarray, columns: list[int]) -> np.ndarray:
     """A row of nothing but gaps, such as `-,-,-` for the units, does not interrupt a clock."""
     suspects = np.flatnonzero(np.isnan(values[:, columns[:1]]))
-    empty = suspects[np.isnan(values[np.ix_(suspects, columns)]).all(1)] if columns else []
+    empty = suspects[np.isnan(values[suspects][:, columns]).all(1)]
     return np.delete(values, empty, 0) if 0 < len(empty) < len(values) else values
 
 
