@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from .._core.checks import check_choice, check_count
-from . import _genes, _processes
+from . import _genes, _places, _processes
 from ._distortions import distort
 from ._draws import Array
 from ._smooth import Seed
@@ -27,6 +27,9 @@ _MODELS: dict[str, Callable[[Generator, int, int], tuple[Array, Array]]] = {
     "short_runs": _genes.short_runs,
     "single_cells": _genes.single_cells,
     "seasonal": _processes.seasonal,
+    "endemic": _places.endemic,
+    "congestion": _places.congestion,
+    "exchange": _places.exchange,
 }
 
 SYSTEM_MODELS = tuple(_MODELS)
@@ -89,6 +92,9 @@ def sample_system(
     - `epidemic`: counts of cases in regions with travel between them
     - `knockouts`, `short_runs`, `single_cells`: gene regulation, under three designs
     - `seasonal`: no graph, under a shared season or factor
+    - `endemic`: reported cases of a seasonal disease, with weak links between neighbours
+    - `congestion`: speeds along roads, under a daily rush hour
+    - `exchange`: places of unequal size, which pass trouble on to their busiest partners
 
     Args:
         distortions: As in `distort`. None draws a few, and `()` leaves the table clean.

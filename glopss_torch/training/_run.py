@@ -17,7 +17,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
-from .._estimators.record import read_record, write_record
+from .._estimators.record import load_weights, read_record, write_record
 from ._collate import by_length
 from ._data import SyntheticGraphs
 from ._known import KnownGraphs
@@ -44,6 +44,11 @@ class _CLI(LightningCLI):
         add("--version", type=int, default=_CONFIG_VERSION, help="The config's format version.")
         add("--output", type=str, default="runs/default", help="The folder of the run.")
         add("--resume", action="store_true", help="Go on from last.ckpt in that folder.")
+        add(
+            "--start_from",
+            type=str | None,
+            help="Begin a new run with the weights in this file. They must fit model.estimator.",
+        )
         add("--threads", type=int, default=1, help="CPU threads; small graphs need only one.")
         add(
             "--known.path",
@@ -100,6 +105,9 @@ def train(arguments: list[str]) -> None:
         config = yaml.safe_load(cli.parser.dump(cli.config, skip_link_targets=False))
         cli.model.made_by = {"config": config, "seed": cli.config.seed_everything}
         data = _data(cli)
+        if cli.config.start_from is not None and not cli.config.resume:
+            first = Path(cli.config.start_from)
+            load_weights(cli.model.estimator, read_record(first), first, {})
         checkpoint = cli.last if cli.config.resume else None
         cli.trainer.fit(cli.model, data, ckpt_path=checkpoint, weights_only=True)
         best = cli.folder / "best.ckpt"
