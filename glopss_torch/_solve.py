@@ -198,7 +198,7 @@ def edge_list(found: Edges, gain: Scalar, layout: Layout) -> EdgeList:
 def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict[str, Any]:
     """The arguments of `Graph`."""
     edges = edge_list(found, gain, layout)
-    status = layout.fields(found.residual.le(tol), found.iterations, found.residual)
+    status = layout.status(found.iterations, found.residual, tol)
     # Under `vmap` the number of edges must not depend on the values.
     return {"adjacency": edges.dense() if under_vmap() else edges} | status
 
@@ -210,7 +210,7 @@ def iterate(
     plan = method.admm_plan(layout.dtype)._replace(record=record)
     single = layout.dtype != torch.float64
     weights, outcome = solve_by_admm(z, layout.mask, penalties, plan, single)
-    status = layout.fields(outcome.residual <= plan.tol, outcome.iterations, outcome.residual)
+    status = layout.status(outcome.iterations, outcome.residual, plan.tol)
     return outcome, {"adjacency": layout.restore(weights)} | status
 
 

@@ -52,13 +52,17 @@ class Layout(NamedTuple):
             return flat.squeeze(0)
         return flat if len(self.shape) == 2 else flat.unflatten(0, self.shape[:-1])
 
-    def fields(self, converged: Tensor, iterations: Tensor, residual: Tensor) -> dict[str, Any]:
-        """The keyword arguments of `Graph`, from flat results."""
+    def status(self, iterations: Tensor, residual: Tensor, tol: float | None) -> dict[str, Any]:
+        """The keyword arguments of `Graph` beside its weights, from flat results.
+
+        With no `tol`, any finite residual counts as converged.
+        """
+        residual = self.unflatten(residual)
         return {
             "mask": self.given_mask,
-            "converged": self.unflatten(converged),
+            "converged": residual.isfinite() if tol is None else residual.le(tol),
             "iterations": self.unflatten(iterations),
-            "residual": self.restore(residual),
+            "residual": residual.to(dtype=self.dtype),
         }
 
     def locate(self, graph: int) -> tuple[int, ...]:

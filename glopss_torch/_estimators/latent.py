@@ -148,7 +148,7 @@ class LatentLaplacian(Estimator):
             hidden_weights=layout.restore(ties if fixed else ties[..., is_used.any(0)]),
             num_hidden=layout.restore(is_used.sum(1)),
             noise=layout.restore(noise),
-            **layout.fields(residual <= self.tol, iterations.long(), residual),
+            **layout.status(iterations.long(), residual, self.tol),
         )
 
     def _fit(self, z: Tensor, num_signals: int, num_hidden: int | None) -> "_Fitted":

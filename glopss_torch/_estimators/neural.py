@@ -259,7 +259,7 @@ def layer_status(layout: Layout, depth: int, before: Tensor, after: Tensor) -> d
     change = (after - before).abs().sum((1, 2)) / after.sum((1, 2)).clamp_min(1e-12)
     residual = change.detach()
     iterations = torch.full_like(residual, depth, dtype=torch.long)
-    return layout.fields(converged=residual.isfinite(), iterations=iterations, residual=residual)
+    return layout.status(iterations, residual, tol=None)
 
 
 def nodes_in_each(graph: NeuralGraph) -> Tensor:

@@ -163,11 +163,8 @@ class Unrolled(Trainable):
     def _graph(self, problem: Scaled, w: Tensor, depth: int, layout: Layout) -> Graph:
         w = problem.with_outliers(w)
         residual = problem.error_bound(w)
-        status = layout.fields(
-            converged=residual < (self.tol or torch.inf),
-            iterations=torch.full_like(residual, depth, dtype=torch.long),
-            residual=residual,
-        )
+        iterations = torch.full_like(residual, depth, dtype=torch.long)
+        status = layout.status(iterations, residual, self.tol)
         return Graph(layout.restore_matrix(w), **status)
 
     def _settings(self, signals: Signals) -> dict[str, Tensor]:

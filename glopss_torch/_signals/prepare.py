@@ -77,7 +77,8 @@ def common_observations(signals: Signals) -> Tensor:
 
 def unit_rows(x: Tensor) -> Tensor:
     """Each row at length 1, where its gaps count as its other entries do. Zeros stay."""
-    x, seen = x.to(widest(x.device)), ~x.isnan()
+    x = x.to(widest(x.device))
+    seen = ~x.isnan()
     x = x.where(seen, 0.0)
     power = x.square().sum(-1, keepdim=True) * x.shape[-1] / seen.sum(-1, keepdim=True)
     return (x * power.where(power > 0, 1.0).rsqrt()).where(seen, torch.nan)
@@ -92,7 +93,8 @@ def _flat(x: Tensor, mask: Any) -> tuple[Tensor, Layout]:
 
 
 def _standardize(x: Tensor) -> Tensor:
-    x, seen = x.to(widest(x.device)), ~x.isnan()
+    x = x.to(widest(x.device))
+    seen = ~x.isnan()
     count = seen.sum(-1, keepdim=True)
     x = x.where(seen, 0.0)
     centred = (x - x.sum(-1, keepdim=True) / count) * seen
@@ -131,8 +133,10 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
             graph, node = faulty.nonzero()[0].tolist()
             raise NodeError(problem, [node], layout.locate(graph))
 
-    least, most = (value.item() for value in x.detach().aminmax()) if x.numel() else (0.0, 0.0)
-    largest = max(-least, most)
+    if not x.numel():
+        return False
+    least, most = x.detach().aminmax()
+    largest = max(-least.item(), most.item())
     has_gaps = not largest <= _LARGEST
     if has_gaps:
         refuse(x.isinf().any(-1), "node {} has an infinite value; remove or replace it")
@@ -143,7 +147,7 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
         refuse(too_large, f"node {{}} has a value above {_LARGEST:g}; rescale the signals")
     elif 0 < largest < 1 / _LARGEST:
         raise ValueError(f"every value of x is below {1 / _LARGEST:g}; rescale the signals")
-    if standardize and x.numel():
+    if standardize:
         refuse(
             x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1),
             "node {} is constant, so it cannot be standardized; drop it, or do not standardize",

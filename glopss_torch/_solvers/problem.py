@@ -123,10 +123,9 @@ class Optimum(NamedTuple):
 
 def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimum:
     """The solutions of disjoint sets of graphs as one, in the widest dtype of the `device`."""
-    dtype = widest(device)
-    converted = [_converted(part, dtype, device) for part in parts]
+    converted = [_converted(part, device) for part in parts]
     if len(converted) <= 1:
-        return converted[0] if converted else _nothing(graphs, dtype, device)
+        return converted[0] if converted else _nothing(graphs, device)
     lists = zip(*(part.on_pairs for part in converted), strict=True)
     values = zip(*(part.on_graphs for part in converted), strict=True)
     return Optimum(
@@ -135,9 +134,11 @@ def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimu
     )
 
 
-def _converted(part: Optimum, dtype: torch.dtype, device: torch.device) -> Optimum:
-    if part.on_pairs.weight.dtype == dtype and part.on_pairs.weight.device == device:
+def _converted(part: Optimum, device: torch.device) -> Optimum:
+    weight = part.on_pairs.weight
+    if weight.dtype == torch.float64 and weight.device == device:
         return part
+    dtype = widest(device)
 
     def convert(values: Tensor) -> Tensor:
         return values.to(device, dtype if values.is_floating_point() else values.dtype)
@@ -148,11 +149,11 @@ def _converted(part: Optimum, dtype: torch.dtype, device: torch.device) -> Optim
     )
 
 
-def _nothing(graphs: int, dtype: torch.dtype, device: torch.device) -> Optimum:
+def _nothing(graphs: int, device: torch.device) -> Optimum:
     """Each field is a tensor of its own, since autograd follows some of them and not others."""
 
     def real(*shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=dtype, device=device)
+        return torch.zeros(shape, dtype=widest(device), device=device)
 
     def whole(*shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.long, device=device)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -36,6 +36,9 @@ def solve_small(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[Optimum]:
     arrays = _kernel_batch(batch)
     options = _kernel_options(batch.settings)
     for source in sources(batch, graphs, sizes):
+        if len(source.graphs) == 1:
+            yield _as_optimum(solve_graphs(source, arrays, options))
+            continue
         calls = [partial(solve_graphs, part, arrays, options) for part in _shares(source, arrays)]
         yield from map(_as_optimum, in_threads(calls))
 
@@ -55,6 +58,7 @@ def _kernel_batch(batch: RaggedBatch) -> KernelBatch:
     )
 
 
+@lru_cache(maxsize=16)
 def _kernel_options(settings: Settings) -> KernelOptions:
     return KernelOptions(
         degree=(settings.degree or math.nan) if settings.by_degree else 0.0,
@@ -68,8 +72,6 @@ def _kernel_options(settings: Settings) -> KernelOptions:
 
 def _shares(source: Source, batch: KernelBatch) -> list[Source]:
     """The source's graphs in one share for each thread."""
-    if len(source.graphs) == 1:
-        return [source]
     sizes = batch.starts[source.graphs + 1] - batch.starts[source.graphs]
     return [
         source._replace(
@@ -82,9 +84,10 @@ def _shares(source: Source, batch: KernelBatch) -> list[Source]:
 
 
 def _as_optimum(found: Solutions) -> Optimum:
+    has_spare_room = not found.pairs.flags.c_contiguous  # which a copy lets go of
     on_pairs = OnPairs(
-        pairs=torch.from_numpy(found.pairs.copy()),  # the copies let go of the spare room
-        weight=torch.from_numpy(found.weight.copy()),
+        pairs=torch.from_numpy(found.pairs.copy() if has_spare_room else found.pairs),
+        weight=torch.from_numpy(found.weight.copy() if has_spare_room else found.weight),
         cost=torch.from_numpy(found.cost),
         nearest=torch.from_numpy(found.nearest),
         slope=torch.from_numpy(found.slope),
@@ -107,6 +110,7 @@ def newton(
         i=pairs.i.numpy().astype(np.uint32),
         j=pairs.j.numpy().astype(np.uint32),
         cost=as_array(cost.view(-1)),
+        members=np.ones(pairs.nodes),
     )
     dual = np.zeros(pairs.nodes) if start is None else as_array(start.view(-1))
     point = newton_by_regions(listed, dual, len(dual), tol, max_iter)

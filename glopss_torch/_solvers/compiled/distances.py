@@ -26,9 +26,8 @@ def from_signals(x: Array, noise: float) -> Array:
     z = np.empty((nodes, nodes))
     noisy = 0
     for i in range(nodes):
-        width = min(
-            i // _STRIP * _STRIP + _STRIP, nodes
-        )  # whole vectors, a little past the diagonal
+        # Whole vectors, which end a little past the diagonal.
+        width = min(i // _STRIP * _STRIP + _STRIP, nodes)
         for j in range(width):
             z[i, j] = 0.0
         for block in range(blocks):
@@ -147,7 +146,7 @@ def _merge_duplicates(z: Array, floor: float) -> None:
 def without_padding(padded: Array, nodes: int) -> Array:
     """The matrix of a graph's own nodes, packed into the same memory."""
     width = len(padded)
-    flat = padded.reshape(-1)
+    flat = padded.reshape(padded.size)
     if nodes < width:
         for i in range(nodes):
             for j in range(nodes):

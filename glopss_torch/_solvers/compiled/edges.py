@@ -5,33 +5,43 @@ import numpy as np
 from .jit import entry
 from .records import Array
 
+_ONE = np.uint64(1)  # indices are unsigned, so that Numba does not test them for a sign
+
 
 @entry
 def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
     """`edge_index` with both directions of `pairs`, and for each edge the place of its pair."""
     count = pairs.shape[1]
-    ends = np.zeros(nodes + 1, np.int64)
-    for pair in range(count):
-        ends[pairs[0, pair] + 1] += 1
-        ends[pairs[1, pair] + 1] += 1
-    free = np.empty(nodes, np.int64)
+    row_ends = np.empty(nodes, np.uint64)
     for node in range(nodes):
-        free[node] = ends[node]
-        ends[node + 1] += ends[node]
-    # Group the pairs by node. Going through the nodes in order then fills each row in order.
-    incident = np.empty(2 * count, np.int64)
+        row_ends[node] = 0
+    for side in range(2):
+        for pair in range(count):
+            row_ends[np.uint64(pairs[side, pair])] += _ONE
+    free = np.empty(nodes, np.uint64)  # the next free place in each node's row
+    total = np.uint64(0)
+    for node in range(nodes):
+        free[node] = total
+        total += row_ends[node]
+        row_ends[node] = total
+
+    # Group the edges by their targets. Going through them in that order then sorts each row.
+    by_target = np.empty(2 * count, np.int64)  # holds 2 · pair + the side of the target
     for pair in range(count):
         for side in range(2):
-            incident[free[pairs[side, pair]]] = pair
-            free[pairs[side, pair]] += 1
+            target = np.uint64(pairs[side, pair])
+            by_target[free[target]] = 2 * pair + side
+            free[target] += _ONE
     index = np.empty((2, 2 * count), np.int64)
     place = np.empty(2 * count, np.int64)
-    for target in range(nodes - 1, -1, -1):
-        for pair in incident[ends[target] : ends[target + 1]]:
-            source = pairs[0, pair] + pairs[1, pair] - target
-            free[source] -= 1
-            edge = free[source]
-            index[0, edge] = source
-            index[1, edge] = target
-            place[edge] = pair
+    for turn in range(2 * count):
+        pair_and_side = by_target[2 * count - 1 - turn]
+        pair = np.uint64(pair_and_side >> 1)
+        side = pair_and_side & 1
+        source = np.uint64(pairs[1 - side, pair])
+        row_ends[source] -= _ONE
+        edge = row_ends[source]
+        index[0, edge] = source
+        index[1, edge] = pairs[side, pair]
+        place[edge] = pair
     return index, place

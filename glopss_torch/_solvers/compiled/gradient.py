@@ -6,7 +6,7 @@ import numpy as np
 
 from ..implicit import ACCURACY, LEAST_CURVATURE, REFINEMENTS, WELL_CURVED
 from .jit import entry, inner
-from .linear import conjugate_gradients, filled
+from .linear import conjugate_gradients, filled, new_system
 from .records import Array
 
 
@@ -84,6 +84,8 @@ def _errors(
 def _refine(i: Array, j: Array, weight: Array, result: Array, nodes: int, rtol: float) -> bool:
     """Take `result` from −g/2 to (Bᵀy − g)/2 in place, and say whether that is accurate."""
     curvature, lifted, is_well_curved = _curvatures(i, j, weight, nodes)
+    system = new_system(i, j, np.empty(0), nodes)
+    step = system.solution
     y = filled(nodes, 0.0)
     for solves in range(REFINEMENTS + 1):
         error, worst, size = _errors(i, j, result, curvature, y)
@@ -94,8 +96,9 @@ def _refine(i: Array, j: Array, weight: Array, result: Array, nodes: int, rtol: 
         if worst == 0 or (solves and worst <= ACCURACY * size):
             return True
         for node in range(nodes):
-            error[node] /= worst
-        step = conjugate_gradients(i, j, lifted, error, rtol if is_well_curved else 1e-10)
+            system.curvature[node] = lifted[node]
+            system.rhs[node] = error[node] / worst
+        conjugate_gradients(system, len(i), rtol if is_well_curved else 1e-10)
         for node in range(nodes):
             y[node] += worst * step[node]
         for edge in range(len(i)):

@@ -12,6 +12,7 @@ from .linear import filled
 from .optimum import Solved, at_degree
 from .records import Array, KernelBatch, KernelOptions, Slopes, Solutions, Source
 from .scale import first_scale
+from .twins import NO_TWIN, Merged, merge_twins, pairs_between
 
 # The rows of values in a list of edges, and in a list of nearest pairs.
 _WEIGHT = 0
@@ -42,8 +43,9 @@ def solve_graphs(source: Source, batch: KernelBatch, options: KernelOptions) -> 
         z, possible = _distances(source, place, batch, options)
         first = first_scale(z, possible, options)
         factor = math.exp(batch.log_factor[graph]) if len(batch.log_factor) else 1.0
-        solved, degree[graph] = at_degree(z, first, factor, options)
-        edges = _with_edges(edges, solved, batch.starts[graph])
+        merged = merge_twins(z, first.nearest)
+        solved, degree[graph] = at_degree(merged, first, factor, options)
+        edges = _with_edges(edges, solved, merged, batch.starts[graph])
         nearest = _with_slopes(nearest, first.slopes, solved.scale, batch.starts[graph])
         log_scale[graph] = math.log(solved.scale)
         residual[graph] = solved.point.residual
@@ -93,16 +95,34 @@ def _distances(
 
 
 @inner
-def _with_edges(edges: _List, solved: Solved, first_row: int) -> _List:
-    """With the pairs of positive slack appended."""
-    candidates = solved.candidates
-    pairs, values, length = _with_room(edges, len(candidates.i))
-    for pair in range(len(candidates.i)):
-        pairs[0, length] = first_row + candidates.i[pair]
-        pairs[1, length] = first_row + candidates.j[pair]
-        values[_WEIGHT, length] = solved.point.slack[pair] / BARRIER
-        values[_COST, length] = candidates.cost[pair]
-        length += solved.point.slack[pair] > 0  # or else the next pair overwrites it
+def _with_edges(edges: _List, solved: Solved, merged: Merged, first_row: int) -> _List:
+    """With the pairs of positive slack appended, once for each two members of their ends."""
+    i, j, cost, members = solved.candidates
+    slack = solved.point.slack
+    kept = np.empty(len(slack) + 1, np.uint32)
+    count = 0
+    for pair in range(len(slack)):
+        kept[count] = pair
+        count += slack[pair] > 0  # or else the next pair overwrites it
+    room = 0.0
+    for place in range(count):
+        room += pairs_between(members, i[kept[place]], j[kept[place]])
+
+    pairs, values, length = _with_room(edges, int(room))
+    for place in range(count):
+        pair = kept[place]
+        is_loop = i[pair] == j[pair]
+        one = merged.first_member[i[pair]]
+        while one != NO_TWIN:
+            other = merged.next_member[one] if is_loop else merged.first_member[j[pair]]
+            while other != NO_TWIN:
+                pairs[0, length] = first_row + min(one, other)
+                pairs[1, length] = first_row + max(one, other)
+                values[_WEIGHT, length] = slack[pair] / BARRIER
+                values[_COST, length] = cost[pair]
+                length += 1
+                other = merged.next_member[other]
+            one = merged.next_member[one]
     return _List(pairs, values, length)
 
 

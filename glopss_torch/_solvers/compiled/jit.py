@@ -1,5 +1,6 @@
 """Compile the kernel on first use, and keep the result for later processes."""
 
+import gc
 import getpass
 import hashlib
 import os
@@ -20,6 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _njit: Any = partial(
     numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
 )
+_LARGE_FRAME = 2**17  # slots, which take a megabyte
 _SOLVERS = Path(__file__).parent.parent
 
 
@@ -47,7 +49,29 @@ def entry(function: Function) -> Function:
     """Compile and cache a function that Python calls. It releases the GIL."""
     dispatcher = _njit(function)
     dispatcher._cache = _cache_for(function)  # Numba has no public way to give a function its cache
+    dispatcher.compile = _quickened(dispatcher.compile)
     return dispatcher
+
+
+def _quickened(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Spare the compiler two costs of Python's own, which can be a third of its time.
+
+    The garbage collector would walk through all of torch again and again, so it waits. And Python
+    maps its stack in chunks of 16 KB, anew for each call that crosses the end of one. A large
+    frame gets a large chunk, which the compiler then stays in.
+    """
+
+    def call(signature: Any) -> Any:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_for(signature)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+    call.__code__ = call.__code__.replace(co_stacksize=_LARGE_FRAME)
+    return call
 
 
 def _cache_for(function: Callable[..., Any]) -> Any:

@@ -18,9 +18,10 @@ from ..constants import (
     START_NEIGHBOURS,
     STIFF,
 )
-from .jit import entry, inlined, inner, leaf
-from .linear import conjugate_gradients, filled
+from .jit import inlined, inner, leaf
+from .linear import System, conjugate_gradients, filled, new_system
 from .records import Array, PairList, Point
+from .twins import pairs_between
 
 SMALL = 3000  # nodes, up to which plain Newton is faster than `newton_by_regions`
 _HALVINGS = 60
@@ -28,20 +29,18 @@ _RIGID = 1e100  # the curvature that keeps a node where it is
 
 
 class _Iterate(NamedTuple):
-    """λ and the carried slack, with the edges that they make."""
-
-    dual: Array
-    slack: Array
-    i: Array  # the pairs of positive slack
-    j: Array
-    degrees: Array  # each free node's sum of that slack
+    dual: Array  # λ
+    slack: Array  # carried along
+    degrees: Array  # each node's sum of its positive slack; for twins, that of one of them
+    positive: Array  # room for that slack
+    free: int  # the nodes from here on keep λ = 0
 
 
-@entry
+@inlined
 def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
     """Solve to `tol`. A `start` of zeros asks for a guess. Nodes from `free` on keep λ = 0."""
     nodes = len(start)
-    dual = start if start[0] > 0 else _first_guess(pairs, nodes, free, BARRIER)
+    dual = start if start[0] > 0 else _first_guess(pairs, free, BARRIER)
     stiff = 0
     for node in range(nodes):
         stiff += dual[node] > STIFF / 2
@@ -52,11 +51,11 @@ def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) 
     if plain.residual <= tol or plain.steps == max_iter:
         return plain
 
-    farthest = STIFF
-    for nearest in _smallest(pairs, pairs.cost, 1.0, nodes)[:free]:
-        farthest = max(farthest, nearest)
+    nearest = np.empty(nodes)
+    _fill_smallest(pairs, pairs.cost, 1.0, nearest)
+    farthest = max(_largest(nearest[:free]), STIFF)
     barrier = BARRIER * (farthest / STIFF) ** 2
-    dual = _first_guess(pairs, nodes, free, barrier)
+    dual = _first_guess(pairs, free, barrier)
     again = _iterate(pairs, dual, free, barrier, tol, max_iter - plain.steps)
     return Point(
         dual=again.dual, slack=again.slack, residual=again.residual, steps=plain.steps + again.steps
@@ -78,114 +77,144 @@ def positive_root(gap: float, product: float) -> float:
     return larger if gap > 0 else product / larger
 
 
-@inner
-def _smallest(pairs: PairList, values: Array, sign: float, nodes: int) -> Array:
-    """Each node's least `sign` · value over its pairs."""
-    least = filled(nodes, math.inf)
+@leaf
+def _fill_smallest(pairs: PairList, values: Array, sign: float, least: Array) -> None:
+    """Fill `least` with each node's least `sign` · value over its pairs."""
+    for node in range(len(least)):
+        least[node] = math.inf
     for pair in range(len(values)):
         least[pairs.i[pair]] = min(least[pairs.i[pair]], sign * values[pair])
         least[pairs.j[pair]] = min(least[pairs.j[pair]], sign * values[pair])
-    return least
+
+
+@leaf
+def _fill_slack(pairs: PairList, dual: Array, slack: Array) -> None:
+    for pair in range(len(slack)):
+        slack[pair] = dual[pairs.i[pair]] + dual[pairs.j[pair]] - pairs.cost[pair]
 
 
 @inner
-def _slack(pairs: PairList, dual: Array) -> Array:
-    i, j, cost = pairs
-    slack = np.empty(len(i))
-    for pair in range(len(i)):
-        slack[pair] = dual[i[pair]] + dual[j[pair]] - cost[pair]
-    return slack
-
-
-@inner
-def _first_guess(pairs: PairList, nodes: int, free: int, barrier: float) -> Array:
+def _first_guess(pairs: PairList, free: int, barrier: float) -> Array:
     """Solve each node against its nearest neighbour, then again against the first answers."""
     product = barrier / START_NEIGHBOURS
-    nearest = _smallest(pairs, pairs.cost, 1.0, nodes)
-    dual = filled(nodes, 0.0)
+    dual = filled(len(pairs.members), 0.0)
+    least = np.empty(len(dual))
+    _fill_smallest(pairs, pairs.cost, 1.0, least)
     for node in range(free):
-        dual[node] = positive_root(nearest[node] / 2, product / 2)
-    gap = _smallest(pairs, _slack(pairs, dual), -1.0, nodes)
+        dual[node] = positive_root(least[node] / 2, product / 2)
+    slack = np.empty(len(pairs.cost))
+    _fill_slack(pairs, dual, slack)
+    _fill_smallest(pairs, slack, -1.0, least)
     for node in range(free):
-        dual[node] = positive_root(dual[node] + gap[node], product)
+        dual[node] = positive_root(dual[node] + least[node], product)
     return dual
 
 
+@inlined
+def _iterate(
+    pairs: PairList, dual: Array, free: int, barrier: float, tol: float, max_iter: int
+) -> Point:
+    """Newton's steps from `dual`. A `barrier` above the true one is lowered as they go."""
+    even = _empty_iterate(pairs, free)
+    odd = _empty_iterate(pairs, free)
+    for node in range(len(dual)):
+        even.dual[node] = dual[node]
+    steps = _take_steps(pairs, even, odd, _empty_system(pairs), barrier, tol, max_iter)
+    last = odd if steps % 2 else even
+    return Point(dual=last.dual, slack=last.slack, residual=_residual(last, BARRIER), steps=steps)
+
+
+@leaf
+def _take_steps(
+    pairs: PairList,
+    iterate: _Iterate,
+    moved: _Iterate,
+    system: System,
+    barrier: float,
+    tol: float,
+    max_iter: int,
+) -> int:
+    """Go on from the λ of `iterate`, and count the steps. The two iterates take turns."""
+    is_lowering = barrier > BARRIER
+    is_small = len(iterate.dual) <= SMALL  # a larger graph solves an outlier apart
+    has_outlier = is_small and _largest(iterate.dual) > OUTLIER
+    _fill_slack(pairs, iterate.dual, iterate.slack)
+    edges = _find_edges(pairs, iterate, system)
+    residual = _residual(iterate, BARRIER)
+    steps = 0
+    while tol < residual < math.inf and steps < max_iter:
+        if is_lowering:
+            barrier = _lowered(barrier, iterate, tol)
+            residual = _residual(iterate, barrier)
+        rough = min(0.1, max(0.3 * residual, 0.3 * tol / residual))
+        _fill_model(pairs, iterate, barrier, system)
+        conjugate_gradients(system, edges, ACCURATE if is_lowering or has_outlier else rough)
+        edges = _line_search(pairs, iterate, moved, system, barrier, is_lowering)
+        iterate, moved = moved, iterate
+        residual = _residual(iterate, BARRIER)
+        steps += 1
+    return steps
+
+
 @inner
-def _with_edges(pairs: PairList, dual: Array, slack: Array, free: int) -> _Iterate:
-    """It has no branch on the slack, whose sign cannot be predicted."""
-    i = np.empty(len(slack), np.uint32)
-    j = np.empty(len(slack), np.uint32)
-    positive = np.empty(len(slack))
-    count = 0
-    for pair in range(len(slack)):
-        i[count] = pairs.i[pair]
-        j[count] = pairs.j[pair]
-        positive[count] = slack[pair]
-        count += slack[pair] > 0
-    degrees = filled(len(dual), 0.0)
-    for edge in range(count):
-        degrees[i[edge]] += positive[edge]
-        degrees[j[edge]] += positive[edge]
-    return _Iterate(dual=dual, slack=slack, i=i[:count], j=j[:count], degrees=degrees[:free])
+def _empty_system(pairs: PairList) -> System:
+    room = len(pairs.cost)
+    has_twins = _largest(pairs.members) > 1
+    copies = np.empty(room if has_twins else 0)
+    nodes = len(pairs.members)
+    return new_system(np.empty(room, np.uint32), np.empty(room, np.uint32), copies, nodes)
+
+
+@inner
+def _empty_iterate(pairs: PairList, free: int) -> _Iterate:
+    return _Iterate(
+        dual=np.empty(len(pairs.members)),
+        slack=np.empty(len(pairs.cost)),
+        degrees=np.empty(len(pairs.members)),
+        positive=np.empty(len(pairs.cost)),
+        free=free,
+    )
+
+
+@leaf
+def _find_edges(pairs: PairList, iterate: _Iterate, system: System) -> int:
+    """Fill the system's edges and the iterate's degrees from its slack, and count the edges.
+
+    It has no branch on the slack, whose sign cannot be predicted.
+    """
+    edges = 0
+    for pair in range(len(iterate.slack)):
+        slack = iterate.slack[pair]
+        place = np.uint64(edges)  # unsigned, so that Numba does not test for a negative index
+        system.i[place] = pairs.i[pair]
+        system.j[place] = pairs.j[pair]
+        iterate.positive[place] = slack
+        edges += slack > 0
+    has_twins = len(system.copies) > 0
+    if has_twins:
+        for edge in range(edges):
+            system.copies[edge] = pairs_between(pairs.members, system.i[edge], system.j[edge])
+            iterate.positive[edge] *= system.copies[edge]
+    degrees = iterate.degrees
+    for node in range(len(degrees)):
+        degrees[node] = 0.0
+    for edge in range(edges):
+        degrees[system.i[edge]] += iterate.positive[edge]
+        degrees[system.j[edge]] += iterate.positive[edge]
+    if has_twins:
+        for node in range(len(degrees)):
+            degrees[node] /= pairs.members[node]
+    return edges
 
 
 @leaf
 def _residual(iterate: _Iterate, barrier: float) -> float:
     """max |λ · degree / barrier − 1|, infinite if one is NaN."""
     worst = 0.0
-    for node in range(len(iterate.degrees)):
+    for node in range(iterate.free):
         error = abs(iterate.dual[node] * iterate.degrees[node] - barrier)
         worst = max(worst, error if error < math.inf else math.inf)
     return worst / barrier
-
-
-@inner
-def _iterate(
-    pairs: PairList, dual: Array, free: int, barrier: float, tol: float, max_iter: int
-) -> Point:
-    """Newton's steps. A `barrier` above the true one is lowered as they go."""
-    is_lowering = barrier > BARRIER
-    has_outlier = len(dual) <= SMALL and _largest(dual) > OUTLIER  # a larger graph solves it apart
-    iterate = _with_edges(pairs, dual, _slack(pairs, dual), free)
-    steps = 0
-    final = _residual(iterate, BARRIER)
-    while tol < final < math.inf and steps < max_iter:
-        if is_lowering:
-            barrier = _lowered(barrier, iterate, tol)
-        residual = _residual(iterate, barrier)
-        rough = min(0.1, max(0.3 * residual, 0.3 * tol / residual))
-        rtol = ACCURATE if is_lowering or has_outlier else rough
-        descent, curvature = _model(pairs, iterate, barrier)
-        step = conjugate_gradients(iterate.i, iterate.j, curvature, descent, rtol)
-        iterate = _line_search(pairs, iterate, step, descent, barrier, is_lowering)
-        steps += 1
-        final = _residual(iterate, BARRIER)
-    return Point(dual=iterate.dual, slack=iterate.slack, residual=final, steps=steps)
-
-
-@inlined
-def _line_search(
-    pairs: PairList, start: _Iterate, step: Array, descent: Array, barrier: float, is_lowering: bool
-) -> _Iterate:
-    """Halve the step until it does not overshoot, or until it halves a small residual."""
-    free = len(start.degrees)
-    residual = _residual(start, barrier)
-    slope = 0.0
-    shrink = 1.0
-    for node in range(free):
-        slope += descent[node] * step[node]
-        shrink = max(shrink, -1.1 * step[node] / start.dual[node])  # keeps λ positive
-    moved = start
-    for _ in range(_HALVINGS):
-        moved = _moved(pairs, start, step, 1 / shrink, is_lowering)
-        remaining = 0.0
-        for node in range(free):
-            remaining += (barrier / moved.dual[node] - moved.degrees[node]) * step[node]
-        if remaining >= -slope / 2 or _residual(moved, barrier) < residual / 2 < 0.5:
-            break
-        shrink *= 2
-    return moved
 
 
 @leaf
@@ -196,44 +225,81 @@ def _lowered(barrier: float, iterate: _Iterate, tol: float) -> float:
     return max(barrier / 10, BARRIER) if _residual(iterate, barrier) < near else barrier
 
 
-@inner
-def _model(pairs: PairList, iterate: _Iterate, barrier: float) -> tuple[Array, Array]:
+@leaf
+def _fill_model(pairs: PairList, iterate: _Iterate, barrier: float, system: System) -> None:
     """Minus the gradient, and the barrier's curvature, raised for an outlier with no edge."""
     dual = iterate.dual
     degrees = iterate.degrees
-    descent = filled(len(dual), 0.0)
-    curvature = filled(len(dual), _RIGID)
     has_lone_outlier = False
-    for node in range(len(degrees)):
+    for node in range(iterate.free):
         goal = barrier / dual[node]
-        descent[node] = goal - degrees[node]
-        curvature[node] = max(goal / dual[node], SINGULAR)
+        system.rhs[node] = pairs.members[node] * (goal - degrees[node])
+        system.curvature[node] = pairs.members[node] * max(goal / dual[node], SINGULAR)
         has_lone_outlier |= (degrees[node] == 0) & (dual[node] >= STIFF)
+    for node in range(iterate.free, len(dual)):
+        system.rhs[node] = 0.0
+        system.curvature[node] = _RIGID
     if has_lone_outlier:
-        gap = _smallest(pairs, iterate.slack, -1.0, len(dual))
-        for node in range(len(degrees)):
+        gap = system.work[0]
+        _fill_smallest(pairs, iterate.slack, -1.0, gap)
+        for node in range(iterate.free):
             if degrees[node] == 0 and dual[node] >= STIFF:
                 goal = barrier / dual[node]
-                curvature[node] = max(curvature[node], goal / (gap[node] + goal))
-    return descent, curvature
+                system.curvature[node] = max(system.curvature[node], goal / (gap[node] + goal))
 
 
-@inner
-def _moved(
-    pairs: PairList, start: _Iterate, step: Array, length: float, is_lowering: bool
-) -> _Iterate:
-    """The iterate after that `length` of the step."""
-    i, j, cost = pairs
-    dual = np.empty(len(step))
-    slack = np.empty(len(cost))
-    for node in range(len(dual)):
-        dual[node] = start.dual[node] + length * step[node]
-    for pair in range(len(cost)):
-        slack[pair] = start.slack[pair] + length * (step[i[pair]] + step[j[pair]])
-    if is_lowering:  # as λ falls, the slack sheds the rounding that it gathered while λ was large
-        for pair in range(len(cost)):
-            total = dual[i[pair]] + dual[j[pair]]
-            least = total * (1 - DRIFT) - cost[pair]
-            most = total * (1 + DRIFT) - cost[pair]
-            slack[pair] = min(max(slack[pair], least), most)
-    return _with_edges(pairs, dual, slack, len(start.degrees))
+@leaf
+def _line_search(
+    pairs: PairList,
+    start: _Iterate,
+    moved: _Iterate,
+    system: System,
+    barrier: float,
+    is_lowering: bool,
+) -> int:
+    """Halve the step until it does not overshoot, or until it halves a small residual.
+
+    It fills `moved` and the system's edges, and returns their number.
+    """
+    step = system.solution
+    slope = 0.0
+    shrink = 1.0
+    for node in range(start.free):
+        slope += system.rhs[node] * step[node]
+        shrink = max(shrink, -1.1 * step[node] / start.dual[node])  # keeps λ positive
+    edges = 0
+    for _ in range(_HALVINGS):
+        _move(pairs, start, step, 1 / shrink, moved)
+        if is_lowering:
+            _shed_rounding(pairs, moved)
+        edges = _find_edges(pairs, moved, system)
+        remaining = 0.0
+        for node in range(start.free):
+            lack = barrier / moved.dual[node] - moved.degrees[node]
+            remaining += pairs.members[node] * lack * step[node]
+        if remaining >= -slope / 2:
+            break
+        if _residual(moved, barrier) < _residual(start, barrier) / 2 < 0.5:
+            break
+        shrink *= 2
+    return edges
+
+
+@leaf
+def _move(pairs: PairList, start: _Iterate, step: Array, length: float, moved: _Iterate) -> None:
+    """Fill λ and the slack of `moved` with those after that `length` of the step."""
+    for node in range(len(step)):
+        moved.dual[node] = start.dual[node] + length * step[node]
+    for pair in range(len(pairs.cost)):
+        change = step[pairs.i[pair]] + step[pairs.j[pair]]
+        moved.slack[pair] = start.slack[pair] + length * change
+
+
+@leaf
+def _shed_rounding(pairs: PairList, iterate: _Iterate) -> None:
+    """As λ falls, the slack loses the rounding that it gathered while λ was large."""
+    for pair in range(len(pairs.cost)):
+        total = iterate.dual[pairs.i[pair]] + iterate.dual[pairs.j[pair]]
+        least = total * (1 - DRIFT) - pairs.cost[pair]
+        most = total * (1 + DRIFT) - pairs.cost[pair]
+        iterate.slack[pair] = min(max(iterate.slack[pair], least), most)

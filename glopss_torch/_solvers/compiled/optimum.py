@@ -13,8 +13,9 @@ from .newton import newton, positive_root
 from .passes import least_gaps, misses_an_edge, pairs_within
 from .records import Array, KernelOptions, PairList, Point
 from .scale import FirstScale
+from .twins import Merged, pairs_between
 
-_MARGIN = 0.3  # a radius exceeds λ by this much of the node's degree; the fastest on tuning graphs
+_MARGIN = 0.9  # of a radius over λ, in the node's degree over its neighbours; tuned for speed
 _advance = leaf(advance)
 
 
@@ -27,11 +28,12 @@ class Solved(NamedTuple):
 class _Start(NamedTuple):
     dual: Array  # a guess of λ
     radius: Array  # a pair is a candidate if it costs less than the sum of its two radii
+    neighbours: float  # half of the edges that a node is expected to have
 
 
 @inlined
 def at_degree(
-    z: Array, first: FirstScale, factor: float, options: KernelOptions
+    graph: Merged, first: FirstScale, factor: float, options: KernelOptions
 ) -> tuple[Solved, float]:
     """The optimum at `factor` times the scale that gives the degree, and the degree at that scale.
 
@@ -41,9 +43,10 @@ def at_degree(
     mean_degree = 0.0
     is_last = not first.is_searched
     scale = first.scale * factor if is_last else first.scale
-    start = _cold_start(z, first.nearest, scale)
+    neighbours = max(first.target / 2, START_NEIGHBOURS)
+    start = _cold_start(graph, scale, neighbours)
     while True:
-        solved = _certified(z, scale, start, options)
+        solved = _certified(graph, scale, start, options)
         if is_last:
             return solved, mean_degree
         mean_degree, counted = _mean_degree(solved, first.target)
@@ -56,42 +59,43 @@ def at_degree(
             scale *= factor
             is_last = True
         if is_solved and _is_good_start(solved, scale):
-            start = _warm_start(solved, scale)
+            start = _warm_start(solved, scale, neighbours)
         else:
-            start = _cold_start(z, first.nearest, scale)
+            start = _cold_start(graph, scale, neighbours)
 
 
 @inlined
-def _certified(z: Array, scale: float, start: _Start, options: KernelOptions) -> Solved:
+def _certified(graph: Merged, scale: float, start: _Start, options: KernelOptions) -> Solved:
     """Newton on the pairs within the radii, which grow until no other pair can be an edge."""
-    dual, radius = start
+    dual, radius, neighbours = start
     steps = 0
     while True:
-        candidates = pairs_within(z, scale, radius)
-        point = newton(candidates, dual, len(z), options.tol, options.max_iter - steps)
+        candidates = pairs_within(graph.z, graph.members, scale, radius)
+        point = newton(candidates, dual, len(dual), options.tol, options.max_iter - steps)
         dual = point.dual
         steps += point.steps
-        if not (point.residual <= options.tol and misses_an_edge(z, scale, radius, dual)):
+        if not (point.residual <= options.tol and misses_an_edge(graph.z, scale, radius, dual)):
             point = Point(dual=dual, slack=point.slack, residual=point.residual, steps=steps)
             return Solved(candidates=candidates, point=point, scale=scale)
-        for node in range(len(z)):
-            radius[node] = max(radius[node], _widened(dual[node]))
+        for node in range(len(dual)):
+            radius[node] = max(radius[node], _widened(dual[node], neighbours))
 
 
 @inner
-def _cold_start(z: Array, nearest: Array, scale: float) -> _Start:
+def _cold_start(graph: Merged, scale: float, neighbours: float) -> _Start:
     """Solve each node against its nearest neighbour, then again against the first answers."""
-    product = BARRIER / START_NEIGHBOURS
-    dual = np.empty(len(z))
-    radius = np.empty(len(z))
-    for node in range(len(z)):
-        dual[node] = positive_root(scale * nearest[node, 0] / 2, product / 2)
-    gap = least_gaps(z, scale, dual)
-    for node in range(len(z)):
+    nodes = len(graph.z)
+    product = BARRIER / neighbours
+    dual = np.empty(nodes)
+    radius = np.empty(nodes)
+    for node in range(nodes):
+        dual[node] = positive_root(scale * graph.closest[node] / 2, product / 2)
+    gap = least_gaps(graph.z, scale, dual)
+    for node in range(nodes):
         guess = positive_root(gap[node], product)
-        radius[node] = _widened(max(guess, dual[node]))  # so that it has a pair
+        radius[node] = _widened(max(guess, dual[node]), neighbours)  # so that it has a pair
         dual[node] = guess
-    return _Start(dual=dual, radius=radius)
+    return _Start(dual=dual, radius=radius, neighbours=neighbours)
 
 
 @leaf
@@ -104,7 +108,7 @@ def _is_good_start(solved: Solved, scale: float) -> bool:
 
 
 @inner
-def _warm_start(solved: Solved, scale: float) -> _Start:
+def _warm_start(solved: Solved, scale: float, neighbours: float) -> _Start:
     """Carry λ over to another scale. It reads the last candidates, and not the matrix."""
     growth = scale / solved.scale
     nodes = len(solved.point.dual)
@@ -118,35 +122,40 @@ def _warm_start(solved: Solved, scale: float) -> _Start:
         else:
             dual[node] = before * growth**WARM_EXPONENT
     radius = filled(nodes, math.inf)
-    i, j, cost = solved.candidates
+    i, j, cost, _ = solved.candidates
     for pair in range(len(i)):
         radius[i[pair]] = min(radius[i[pair]], growth * cost[pair] - dual[j[pair]])
         radius[j[pair]] = min(radius[j[pair]], growth * cost[pair] - dual[i[pair]])
     for node in range(nodes):
-        radius[node] = _widened(max(dual[node], radius[node]))  # so that it has a pair
-    return _Start(dual=dual, radius=radius)
+        radius[node] = _widened(max(dual[node], radius[node]), neighbours)  # so that it has a pair
+    return _Start(dual=dual, radius=radius, neighbours=neighbours)
 
 
 @leaf
-def _widened(dual: float) -> float:
-    return dual * (1 + 1e-11) + min(_MARGIN / dual, 1.0)
+def _widened(dual: float, neighbours: float) -> float:
+    """A radius for that λ. One that is short only costs another round."""
+    degree = 1 / dual
+    return dual * (1 + 1e-11) + min(_MARGIN * degree / neighbours, dual)
 
 
 @inner
 def _mean_degree(solved: Solved, target: float) -> tuple[float, float]:
     """As it is, and as the search counts it: a node's duplicates count up to the target only."""
-    i, j, cost = solved.candidates
-    nodes = len(solved.point.dual)
-    duplicates = filled(nodes, 0.0)
-    ends = 0
+    i, j, cost, members = solved.candidates
+    slack = solved.point.slack
+    duplicates = filled(len(members), 0.0)  # of all the node's members together
+    ends = 0.0
     heaviest = 0.0
     for pair in range(len(i)):
-        ends += 2 * (solved.point.slack[pair] > 0)
-        heaviest = max(heaviest, solved.point.slack[pair] / BARRIER)
+        edges = pairs_between(members, i[pair], j[pair]) * (slack[pair] > 0)
+        ends += 2 * edges
+        heaviest = max(heaviest, slack[pair] / BARRIER)
         if cost[pair] == 0:
-            duplicates[i[pair]] += 1
-            duplicates[j[pair]] += 1
-    counted = float(ends)
-    for count in duplicates:
-        counted -= max(count - target, 0.0)
+            duplicates[i[pair]] += edges
+            duplicates[j[pair]] += edges
+    nodes = 0.0
+    counted = ends
+    for node in range(len(members)):
+        nodes += members[node]
+        counted -= max(duplicates[node] - target * members[node], 0.0)
     return ends / nodes, counted / nodes if heaviest > LEAST_WEIGHT else math.nan

@@ -1,7 +1,7 @@
 """Passes over one graph's matrix of distances. Each inner loop runs along a row, in vectors.
 
 The matrix is symmetric, so what a node needs from its row is gathered down its column, for all
-nodes at once. A pair that cannot be an edge, and the diagonal, are infinite.
+nodes at once. A pair that cannot be an edge is infinite. So is the diagonal, but for twins.
 """
 
 import math
@@ -14,6 +14,7 @@ from .records import Array, PairList
 
 _LARGEST = 1e308
 _WORD = 8  # flags that are tested at once, as one integer
+_SHORT_ROW = 64  # up to here, a scan with no branch beats one that skips words
 _TIE = 1 + 1e-12  # a tie that rounding hides still counts
 
 
@@ -28,11 +29,13 @@ def nearest_distances(z: Array, count: int) -> Array:
     """`[nodes, count]`: each node's smallest, in rising order, and infinite past its last."""
     nodes = len(z)
     bound = _bounds(z, count)
-    nearest = filled(nodes * count, math.inf).reshape(nodes, count)
+    nearest = np.empty((nodes, count))
     words = np.zeros(nodes // _WORD + 1, np.uint64)
     is_close = words.view(np.uint8)
     close = np.empty(nodes + _WORD, np.uint32)
     for i in range(nodes):
+        for rank in range(count):
+            nearest[i, rank] = math.inf
         limit = _least(bound[i], _LARGEST)
         for j in range(nodes):
             is_close[j] = z[i, j] <= limit
@@ -54,8 +57,10 @@ def _bounds(z: Array, count: int) -> Array:
     """
     nodes = len(z)
     bound = filled(nodes, 0.0)
+    least = np.empty(nodes)
     for group in range(count):
-        least = filled(nodes, math.inf)
+        for j in range(nodes):
+            least[j] = math.inf
         for i in range(group, nodes, count):
             for j in range(nodes):
                 least[j] = _least(least[j], z[i, j])
@@ -91,27 +96,33 @@ def least_gaps(z: Array, scale: float, dual: Array) -> Array:
 
 
 @inner
-def pairs_within(z: Array, scale: float, radius: Array) -> PairList:
-    """The pairs i < j whose cost is below radius_i + radius_j."""
+def pairs_within(z: Array, members: Array, scale: float, radius: Array) -> PairList:
+    """The pairs i ≤ j whose cost is below radius_i + radius_j."""
     nodes = len(z)
-    lower = np.empty(z.size // 2 + _WORD, np.uint32)
-    ends = np.empty(nodes, np.int64)  # where each node's lower partners end in that list
+    room = nodes * (nodes + 1) // 2 + _WORD
+    lower = np.empty(room, np.uint32)
+    higher = np.empty(room, np.uint32)
     words = np.zeros(nodes // _WORD + 1, np.uint64)
     is_near = words.view(np.uint8)
     count = 0
     for j in range(nodes):
         radius_j = radius[j]
-        for i in range(j):
+        if j < _SHORT_ROW:
+            for i in range(j + 1):
+                lower[np.uint64(count)] = i
+                higher[np.uint64(count)] = j
+                count += scale * z[j, i] < radius_j + radius[i]
+            continue
+        for i in range(j + 1):
             is_near[i] = scale * z[j, i] < radius_j + radius[i]
-        count += _flagged(words, is_near, j, lower[count:])
-        ends[j] = count
-    higher = np.empty(count, np.uint32)
-    cost = np.empty(count)
-    for j in range(1, nodes):
-        for pair in range(np.uint64(ends[j - 1]), np.uint64(ends[j])):
+        first = count
+        count += _flagged(words, is_near, j + 1, lower[count:])
+        for pair in range(np.uint64(first), np.uint64(count)):
             higher[pair] = j
-            cost[pair] = scale * z[j, lower[pair]]
-    return PairList(i=lower[:count], j=higher, cost=cost)
+    cost = np.empty(count)
+    for pair in range(count):
+        cost[pair] = scale * z[higher[pair], lower[pair]]
+    return PairList(i=lower[:count], j=higher[:count], cost=cost, members=members)
 
 
 @leaf

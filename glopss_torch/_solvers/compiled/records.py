@@ -45,6 +45,7 @@ class PairList(NamedTuple):
     i: Array
     j: Array
     cost: Array
+    members: Array  # how many identical nodes each node stands for; see `twins.py`
 
 
 class Point(NamedTuple):

@@ -37,7 +37,7 @@ def newton_by_regions(pairs: PairList, dual: Array, free: int, tol: float, max_i
     usual_error = 1.0  # which all but the worst nodes are within
     while free > SMALL and steps < min(_MAX_ROUNDS, max_iter - 1):
         # Asking for a tenth of the error keeps the linear solve short.
-        point = newton(pairs, dual, free, max(tol, usual_error / 10), 1)
+        point = _newton(pairs, dual, free, max(tol, usual_error / 10), 1)
         if point.residual <= tol:
             return point._replace(steps=steps + point.steps)
         dual = point.dual
@@ -50,7 +50,7 @@ def newton_by_regions(pairs: PairList, dual: Array, free: int, tol: float, max_i
         region = _region(pairs, dual, errors > goal)
         if 0 < len(region.nodes) < free / 2:
             dual = _with_region_solved(dual, region, goal / 10)
-    point = newton(pairs, dual, free, tol, max_iter - steps)
+    point = _newton(pairs, dual, free, tol, max_iter - steps)
     return point._replace(steps=steps + point.steps)
 
 
@@ -62,6 +62,12 @@ def _with_region_solved(dual: Array, region: _Region, tol: float) -> Array:
     dual = dual.copy()
     dual[region.nodes] = solved.dual[:-1]
     return dual
+
+
+@entry
+def _newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
+    """`newton`, for a caller in Python."""
+    return newton(pairs, start, free, tol, max_iter)
 
 
 @entry
@@ -100,7 +106,8 @@ def _region(pairs: PairList, dual: Array, is_seed: Array) -> _Region:
             j[count] = number[other_end] if is_inside[other_end] else size
             cost[count] = pairs.cost[pair] - (0.0 if is_inside[other_end] else dual[other_end])
             count += 1
-    return _Region(nodes=nodes[:size], pairs=PairList(i=i[:count], j=j[:count], cost=cost[:count]))
+    inside = PairList(i=i[:count], j=j[:count], cost=cost[:count], members=filled(size + 1, 1.0))
+    return _Region(nodes=nodes[:size], pairs=inside)
 
 
 @inlined

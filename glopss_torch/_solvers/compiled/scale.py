@@ -140,7 +140,8 @@ def _slopes(z: Array, nearest: Array, k: int, tied: float, influence: Array) -> 
     count = 0
     for node in range(nodes):
         _slopes_of_q(nearest, node, tied, by_rank)
-        for other in partners[: partners_within(z, node, nearest[node, k], words, partners)]:
+        for place in range(partners_within(z, node, nearest[node, k], words, partners)):
+            other = partners[place]
             rank = 0
             for before in range(k):
                 rank += nearest[node, before] < z[node, other]

@@ -1,0 +1,89 @@
+"""Solve identical nodes as one.
+
+Twins are nodes at distance zero that are equally far from every other node. They have the same λ
+and the same edges, and each two of them are joined. So m twins would bring m² pairs to every step.
+One node stands for them all instead, with a loop for the edges among them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inner, leaf
+from .linear import filled
+from .records import Array
+
+NO_TWIN = -1
+
+
+class Merged(NamedTuple):
+    """A graph with one node for each set of twins."""
+
+    z: Array  # its distances; the diagonal is zero for a set of two or more
+    closest: Array  # each node's smallest distance
+    members: Array  # how many nodes each stands for
+    first_member: Array  # the first of those, by its number in the whole graph
+    next_member: Array  # for each node of the whole graph, its next twin or NO_TWIN
+
+
+@inner
+def merge_twins(z: Array, nearest: Array) -> Merged:
+    """From the whole graph's `z`, which it overwrites, and each node's `nearest` distances."""
+    nodes = len(z)
+    closest = np.empty(nodes)
+    members = filled(nodes, 1.0)
+    first_member = np.empty(nodes, np.int64)
+    next_member = np.empty(nodes, np.int64)
+    is_taken = np.empty(nodes, np.int64)
+    for node in range(nodes):
+        next_member[node] = NO_TWIN
+        is_taken[node] = False
+    count = 0
+    for node in range(nodes):
+        if is_taken[node]:
+            continue
+        first_member[count] = node
+        closest[count] = nearest[node, 0]
+        last = node
+        for other in range(node + 1, nodes if nearest[node, 0] == 0 else 0):
+            if z[node, other] == 0 and not is_taken[other] and _are_alike(z, node, other):
+                is_taken[other] = True
+                next_member[last] = other
+                last = other
+                members[count] += 1
+        count += 1
+    packed = z.reshape(z.size)[: count * count].reshape(count, count)
+    if count < nodes:
+        _keep_first_members(z, first_member, members, packed)
+    return Merged(
+        z=packed,
+        closest=closest[:count],
+        members=members[:count],
+        first_member=first_member,
+        next_member=next_member,
+    )
+
+
+@leaf
+def pairs_between(members: Array, i: int, j: int) -> float:
+    """How many pairs of the whole graph the merged pair (i, j) stands for."""
+    return members[i] * (members[j] if i != j else (members[i] - 1) / 2)
+
+
+@leaf
+def _are_alike(z: Array, first: int, second: int) -> bool:
+    """Whether the two nodes are equally far from each of the others."""
+    for node in range(len(z)):
+        if z[first, node] != z[second, node] and node != first and node != second:
+            return False
+    return True
+
+
+@leaf
+def _keep_first_members(z: Array, first_member: Array, members: Array, packed: Array) -> None:
+    """Fill `packed`, which is the start of the memory of `z`."""
+    for i in range(len(packed)):
+        for j in range(len(packed)):
+            packed[i, j] = z[np.uint64(first_member[i]), np.uint64(first_member[j])]
+        packed[i, i] = 0.0 if members[i] > 1 else math.inf
