@@ -79,7 +79,7 @@ def is_number(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether it is a number or a gap."""
-    return is_missing(cell) or is_number(cell)
+    return is_number(cell) or is_missing(cell)
 
 
 def is_marked(cell: str) -> bool:

@@ -30,8 +30,9 @@ class _Column(NamedTuple):
 def is_header(first: list[str], below: list[list[str]], place: str, remedy: str) -> bool:
     """Whether the cells of `first` name those `below` them, and are no data themselves."""
     # "5%" is a name above plain numbers.
-    has_signs = any(has_sign(cell) for row in below[:9] for cell in row[:50])
-    first = [f"x{j}" if has_sign(cell) and not has_signs else cell for j, cell in enumerate(first)]
+    sample = (cell for row in below[:9] for cell in row[:50])
+    if any(map(has_sign, first)) and not any(map(has_sign, sample)):
+        first = [f"x{j}" if has_sign(cell) else cell for j, cell in enumerate(first)]
     is_named = _reads_as_names(first, below)
     if is_named is None:
         raise ValueError(f"{place} may hold numeric names or data; say which with {remedy}")

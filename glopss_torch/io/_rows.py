@@ -34,7 +34,7 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
     """Unless the rows are the `whole` file, the last of them are no footer."""
     first_wanted, last_wanted = options.rows or (0, rows[-1].number if rows else 0)
     rows = [row for row in rows if row.number <= last_wanted]
-    comments = {row for row in rows if _is_comment(row)}
+    comments = {row for row in rows if COMMENT.match(row.text) and not _is_error_value(row)}
     body = [row for row in rows if row not in comments] if comments else rows
     if not body:
         raise ValueError("it is empty; pass a table with a column for each node")
@@ -54,13 +54,14 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
             f"skipped {skipped} row(s) of title or comments; see `header_row` and `rows`",
             *notes,
         ]
-    if header.names:
+    is_rectangle = all(row.span == width for row in data)
+    if header.names and not is_rectangle:
         data, width, of_short_rows = _with_short_rows(data, header.names, width, delimiter)
         notes += of_short_rows
     around = [row for row in rows if not data[0].number <= row.number <= data[-1].number]
     return Roles(
         names=header.names[:width],
-        lines=[_fitted(row, width) for row in data],
+        lines=[row.text if is_rectangle else _fitted(row, width) for row in data],
         numbers=[row.number for row in data],
         width=width,
         notes=notes,
@@ -231,11 +232,10 @@ def _uncommented(row: Row, width: int) -> list[str]:
     return names[1:] if len(names) > width and not names[0] else names
 
 
-def _is_comment(row: Row) -> bool:
-    if not COMMENT.match(row.text):
-        return False
+def _is_error_value(row: Row) -> bool:
+    """An observation whose first cell only looks like a comment: `#DIV/0!,39.9,34.3`."""
     first, *others = row.cells()
-    return not (is_marked(first) and any(map(is_number, others)))  # "#DIV/0!" begins with the mark
+    return is_marked(first) and any(map(is_number, others))
 
 
 def _sample(body: list[Row]) -> list[Row]:

@@ -5,12 +5,14 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from typing import NamedTuple
 
 from ._cells import SEPARATOR, Row, is_date, is_value
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first wins a tie; a space is any whitespace
 _SNIFF_LINES = 200
 _SNIFF_CELLS = 40
+_SPACE = re.compile(r"[^\S\n]")
 _ARFF = re.compile(rb"(?i)(\xef\xbb\xbf)?(\s|%[^\r\n]*+)*+@relation\b")
 _ATTRIBUTE = re.compile(r"""(?i)\s*@attribute\s+('[^']*'|"[^"]*"|\S+)\s+(\S+)""")
 
@@ -49,24 +51,39 @@ def _lines(data: bytes, encoding: str) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(data), encoding, "replace")
 
 
+class _Trial(NamedTuple):
+    """How well a delimiter splits the first lines."""
+
+    share_of_values: float  # among the cells of the later rows
+    splits_any: bool
+    is_even: bool  # every row gets as many cells
+
+
 def _sniff(lines: list[str]) -> str:
     """The delimiter that makes values of the most cells, late enough to be past any title."""
+    trials = {delimiter: _try(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(trials, key=lambda d: (trials[d].share_of_values, trials[d].splits_any))
+    if best not in " ," or trials[best].is_even:
+        return best
+    # Spaces and commas also stand within notes, dates and numbers.
+    even = (d for d, trial in trials.items() if trial.is_even and trial.share_of_values >= 0.3)
+    return next(even, best)
 
-    def score(delimiter: str) -> tuple[float, bool]:
-        rows = list(_split(lines, delimiter, strict=False))
-        late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
-        cells = [cell for row in late for cell in row[:_SNIFF_CELLS] if len(row) > 1]
-        split = sum(len(row) > 1 for row in late) / max(len(late), 1)
-        values = sum(is_value(cell) or is_date(cell) for cell in cells) / max(len(cells), 1)
-        return split * values, split > 0
 
-    def is_even(delimiter: str) -> bool:
-        return len({row.span for row in _split(lines, delimiter, False)}) == 1
-
-    best = max(_DELIMITERS, key=score)
-    if best in " ," and not is_even(best):  # those also stand within notes, dates and numbers
-        return next((d for d in _DELIMITERS if is_even(d) and score(d)[0] >= 0.3), best)
-    return best
+def _try(lines: list[str], delimiter: str) -> _Trial:
+    text = "".join(lines)
+    if not (_SPACE.search(text) if delimiter == " " else delimiter in text):
+        return _Trial(share_of_values=0.0, splits_any=False, is_even=True)
+    rows = list(_split(lines, delimiter, strict=False))
+    late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
+    divided = [row for row in late if len(row) > 1]
+    cells = [cell for row in divided for cell in row[:_SNIFF_CELLS]]
+    values = sum(is_value(cell) or is_date(cell) for cell in cells)
+    return _Trial(
+        share_of_values=len(divided) / max(len(late), 1) * (values / max(len(cells), 1)),
+        splits_any=bool(divided),
+        is_even=len({row.span for row in rows}) == 1,
+    )
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from glopss_torch import diagnose
 from glopss_torch.io import read_table
 from tests.io.test_kinds import CLEAN, DAYS, NAMES, SEPARATORS, TEXT, assert_is, read, with_columns
 
@@ -193,3 +194,19 @@ def test_numbers_near_the_largest_float_overflow_no_rule():
         "1,2,3,4\n" + "1e308,1.5e308,-1e308,1.2e308\n1.1e308,3,-1.7e308,5\n" * 3, header=None
     )
     assert table.x.max() == 1.5e308
+
+
+@given(st.integers(7, 40), st.booleans(), SEPARATORS)
+def test_a_preamble_with_a_line_longer_than_the_table(count, has_header, separator):
+    settings = ",".join(str(1.5 * place) for place in range(count))
+    preamble = f"PLACE,Nowhere,-\nSETTINGS,{settings}\nCOMMENTS 1,none\n"
+    text = preamble + CLEAN.to_csv(index=False, header=has_header)
+    np.testing.assert_array_equal(read(text.replace(",", separator)).x.T, CLEAN)
+
+
+@given(st.integers(0, 4), st.sampled_from(["score", "Total", "q5"]), SEPARATORS)
+def test_a_total_beside_its_parts_is_a_finding(place, name, separator):
+    answers = ANSWERS.copy()
+    answers.insert(place, name, ANSWERS.sum(axis=1))
+    (total,) = [found for found in diagnose(read(answers, separator)) if found.kind == "total"]
+    assert repr(name) in str(total)
