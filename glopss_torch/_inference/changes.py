@@ -1,14 +1,13 @@
 """When did the graph of one long table change, and at which nodes?
 
-A stretch of the table is cut into a few long blocks. For each split of those in two, each node's
-neighbourhood on one side is compared with that on the other. Shuffles of the blocks say how much
-they differ by chance. If a node stands out, the stretch is divided there, and each part is tested.
+The whole table is tested first. If it has a change, it is divided there, and each part is tested.
 """
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import combinations, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,27 +15,16 @@ from torch import Tensor
 from .._core.checks import NodeError, as_tensor, check_count, check_positive
 from .._core.precision import widest
 from .._core.progress import progress_bar
-from .._estimators.memory import block_lengths
 from .._graph import Graph, with_names
 from .._signals.named import split_names
 from .._signals.prepare import prepare
 from ..preprocessing import innovations, normal_scores
-from .permutations import p_values
-from .segments import correlations, graphs_of_correlations, likeness
+from .positions import exact_position, most_changed_first
+from .segments import correlations, graphs_of_correlations
+from .splits import Evidence, Plan, Split, clearest_split, least_length
 
 if TYPE_CHECKING:
     import pandas
-
-# Few, long blocks. Real signals drift more slowly than their autocorrelation shows, and only blocks
-# that outlast the drift can be shuffled. More than this gain little power.
-_MOST_BLOCKS = 24
-_LEAST_BLOCKS = 12
-_LEAST_SIDE = 2  # blocks on either side of a split
-_LEAST_BLOCK_LENGTH = 2
-_MIDDLE_STEP = 3  # blocks between the ends that are tried for a change that later goes back
-_MIDDLE_HANDICAP = 0.5  # deviations; such splits are many, and would drown the plain ones
-_ORDERS_AT_ONCE = 50
-_RIDGE = 0.1  # of the regressions that place a change exactly
 
 
 @dataclass(frozen=True)
@@ -46,7 +34,7 @@ class Change:
     Attributes:
         position: The first observation after it, counted from 0.
         p_value: Corrected for trying every node and every time of the stretch that it was found in.
-        nodes: Those whose neighbours changed, the most changed first: their indices or names.
+        nodes: Two or more whose neighbours changed, the most changed first: indices or names.
         date: That of the `position`, if the table has dates.
         before, after: The graphs from the previous change up to this, and from this to the next.
     """
@@ -57,14 +45,6 @@ class Change:
     date: Any = None
     before: Graph | None = field(default=None, repr=False, compare=False)
     after: Graph | None = field(default=None, repr=False, compare=False)
-
-
-class Evidence(NamedTuple):
-    """Of one stretch that was tested."""
-
-    positions: list[int]
-    scores: list[float]  # of the node that changes most at each, in deviations above chance
-    threshold: float  # that a score must pass
 
 
 class Changes(list[Change]):
@@ -78,10 +58,20 @@ class Changes(list[Change]):
         graph: That of the whole table.
     """
 
-    evidence: list[Evidence]
-    length: int
-    dates: list[Any] | None
-    graph: Graph
+    def __init__(
+        self,
+        changes: Iterable[Change],
+        *,
+        evidence: list[Evidence],
+        length: int,
+        dates: list[Any] | None,
+        graph: Graph,
+    ) -> None:
+        super().__init__(changes)
+        self.evidence = evidence
+        self.length = length
+        self.dates = dates
+        self.graph = graph
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each change."""
@@ -91,14 +81,6 @@ class Changes(list[Change]):
         return pandas.DataFrame(
             [[getattr(change, name) for name in columns] for change in self], columns=columns
         )
-
-
-class _Plan(NamedTuple):
-    level: float
-    permutations: int
-    block_length: int | None
-    generator: torch.Generator
-    bar: Any
 
 
 def find_changes(
@@ -112,8 +94,8 @@ def find_changes(
 ) -> Changes:
     """Find the times at which some nodes of one long table got other neighbours.
 
-    It looks at correlations within blocks, so a change of level or of units alone is no
-    change. A change within about a twelfth of a stretch from its end is not found.
+    It looks at correlations within blocks, so a change of level or of units alone seldom counts.
+    A change within about a twelfth of a stretch from its end is not found.
 
     Args:
         x: `[nodes, observations]` in time order, or a DataFrame, or a `Table`. Gaps are fine.
@@ -137,26 +119,22 @@ def find_changes(
     levels = _levels(as_tensor("x", x), names, block_length)
     news = normal_scores(innovations(levels))
     generator = torch.Generator().manual_seed(seed)
-    found: list[Change] = []
-    changes = Changes()
-    changes.evidence = []
     with torch.no_grad(), progress_bar(0, "permutations", progress) as bar:
-        plan = _Plan(level, permutations, block_length, generator, bar)
-        stretches = [range(news.shape[1])]
-        while stretches:
-            stretch = stretches.pop(0)
-            evidence, change = _test(levels, news, stretch, plan)
-            if change is not None or not changes.evidence:
-                changes.evidence.append(evidence)
-            if change is not None:
-                found.append(change)
-                parts = range(stretch.start, change.position), range(change.position, stretch.stop)
-                stretches += [part for part in parts if len(part) >= _least_length(block_length)]
-        changes += _described(sorted(found, key=lambda change: change.position), news, names, dates)
-        changes.graph = _graph(news, names)
-    changes.length = news.shape[1]
-    changes.dates = dates
-    return changes
+        plan = Plan(
+            level=level,
+            permutations=permutations,
+            block_length=block_length,
+            generator=generator,
+            bar=bar,
+        )
+        found, evidence = _search(levels, news, plan)
+        return Changes(
+            _described(found, news, names, dates),
+            evidence=evidence,
+            length=news.shape[1],
+            dates=dates,
+            graph=_graph(news, names),
+        )
 
 
 def _check_options(level: float, permutations: int, block_length: int | None, seed: int) -> None:
@@ -181,16 +159,12 @@ def _dates(x: Any) -> list[Any] | None:
     return getattr(x, "times", None)
 
 
-def _least_length(block_length: int | None) -> int:
-    return _LEAST_BLOCKS * (block_length or _LEAST_BLOCK_LENGTH)
-
-
 def _levels(x: Tensor, names: list[Any] | None, block_length: int | None) -> Tensor:
     """The checked table, as normal scores."""
-    if x.ndim != 2 or len(x) < 3 or x.shape[1] < _least_length(block_length):
+    if x.ndim != 2 or len(x) < 3 or x.shape[1] < least_length(block_length):
         raise ValueError(
             f"x has shape {tuple(x.shape)}; pass one table of three nodes or more, "
-            f"with at least {_least_length(block_length)} observations"
+            f"with at least {least_length(block_length)} observations"
         )
     try:
         prepare(x, None, standardize=False, nan_policy="omit")
@@ -199,122 +173,32 @@ def _levels(x: Tensor, names: list[Any] | None, block_length: int | None) -> Ten
     return normal_scores(x.to(widest(x.device)))
 
 
-def _test(
-    levels: Tensor, news: Tensor, stretch: range, plan: _Plan
-) -> tuple[Evidence, Change | None]:
-    """The evidence within a stretch, and its clearest change if that is significant."""
-    x = news[:, stretch.start : stretch.stop]
-    count = _num_blocks(x, plan.block_length)
-    cuts = [len(stretch) * block // count for block in range(count + 1)]
-    splits = _splits(count)
-    lengths = [end - start for start, end in pairwise(cuts)]
-    level_blocks = levels[:, stretch.start : stretch.stop].split(lengths, 1)
-    alike = likeness(list(level_blocks)) + likeness(list(x.split(lengths, 1)))
-    distances = _distances(_without_nearby(alike), splits, plan)
-    scores = (distances - distances.mean((0, 1))) / distances.std((0, 1)).clamp_min(1e-12)
-    scores -= scores.new_tensor([[_MIDDLE_HANDICAP * (split.stop < count)] for split in splits])
-    largest = scores.amax((1, 2))  # of each permutation
-    observed = scores[0]  # [splits, nodes]
-    plain = [place for place, split in enumerate(splits) if split.stop == count]
-    evidence = Evidence(
-        positions=[stretch.start + cuts[splits[place].start] for place in plain],
-        scores=observed[plain].amax(1).tolist(),
-        threshold=float(largest.quantile(1 - plan.level, interpolation="higher")),
-    )
-    p_of_nodes = p_values(observed, largest)
-    if p_of_nodes.min() > plan.level:
-        return evidence, None
-    best = int(observed.amax(1).argmax())
-    nodes = (p_of_nodes[best] <= plan.level).nonzero().view(-1)
-    split = splits[best]
-    position = _exact_position(x[:, : cuts[split.stop]], cuts[split.start], nodes)
-    nodes = _most_changed_first(nodes, x[:, :position], x[:, position : cuts[split.stop]])
-    return evidence, Change(stretch.start + position, float(p_of_nodes.min()), nodes.tolist())
+def _search(levels: Tensor, news: Tensor, plan: Plan) -> tuple[list[Change], list[Evidence]]:
+    """The changes in time order, and the evidence of the whole and of each stretch that had one."""
+    changes: list[Change] = []
+    evidence: list[Evidence] = []
+    stretches = [(0, news.shape[1])]
+    while stretches:
+        start, end = stretches.pop(0)
+        if end - start < least_length(plan.block_length):
+            continue
+        split, of_stretch = clearest_split(levels[:, start:end], news[:, start:end], start, plan)
+        is_change = split.p_value <= plan.level
+        if is_change or not evidence:
+            evidence.append(of_stretch)
+        if is_change:
+            change = _change_at(split, news[:, start:end], start)
+            changes.append(change)
+            stretches += [(start, change.position), (change.position, end)]
+    return sorted(changes, key=lambda change: change.position), evidence
 
 
-def _most_changed_first(nodes: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """By how far their correlations moved. The test's scores level off, and cannot rank them."""
-    moved = (correlations(after) - correlations(before)).norm(dim=1)
-    return nodes[moved[nodes].argsort(descending=True)]
-
-
-def _num_blocks(x: Tensor, block_length: int | None) -> int:
-    shortest = block_length or max(4 * int(block_lengths(x)) - 2, _LEAST_BLOCK_LENGTH)
-    return min(max(x.shape[1] // shortest, _LEAST_BLOCKS), _MOST_BLOCKS)
-
-
-def _splits(count: int) -> list[range]:
-    """The blocks on one side of each split: all from some block on, or some in the middle."""
-    onward = [range(start, count) for start in range(_LEAST_SIDE, count - _LEAST_SIDE + 1)]
-    ends = range(_MIDDLE_STEP, count - _LEAST_SIDE + 1, _MIDDLE_STEP)
-    return onward + [range(start, end) for start, end in combinations(ends, 2)]
-
-
-def _without_nearby(alike: Tensor) -> Tensor:
-    """With each block's likeness to itself, and to the next, at the mean of its kind.
-
-    One odd block is no change. And a burst that straddles a cut makes two neighbours alike, which
-    no shuffle would repeat, so it would raise a false alarm.
-    """
-    places = torch.arange(alike.shape[-1], device=alike.device)
-    apart = (places[:, None] - places).abs()
-
-    def mean_over(pairs: Tensor) -> Tensor:
-        return (alike * pairs).sum((1, 2), keepdim=True) / pairs.sum()
-
-    return alike.where(apart > 1, mean_over(apart > 1)).where(apart > 0, mean_over(apart == 0))
-
-
-def _distances(alike: Tensor, splits: list[range], plan: _Plan) -> Tensor:
-    """How far each node's mean neighbourhood on one side is from the other's.
-
-    The result is `[orders, splits, nodes]`, and the first order of the blocks is the true one.
-    """
-    count = alike.shape[-1]
-    is_inside = alike.new_tensor([[block in split for block in range(count)] for split in splits])
-    contrasts = torch.nn.functional.normalize(is_inside - is_inside.mean(1, keepdim=True))
-    keys = torch.rand(plan.permutations + 1, count, generator=plan.generator, device="cpu")
-    orders = keys.argsort()
-    orders[0] = torch.arange(count, device="cpu")
-    plan.bar.total += len(orders)
-    squared = []
-    for chunk in orders.to(alike.device).split(_ORDERS_AT_ONCE):
-        shuffled = contrasts[:, chunk].transpose(0, 1)
-        outer = shuffled[..., :, None] * shuffled[..., None, :]
-        squared.append(outer.flatten(-2) @ alike.flatten(-2).T)
-        plan.bar.update(len(chunk))
-    # The cube root makes a sum of squares nearly normal, so that no node's tail decides the test.
-    return torch.cat(squared).clamp_min(0) ** (1 / 3)
-
-
-def _exact_position(x: Tensor, rough: int, nodes: Tensor) -> int:
-    """The observation up to which the nodes follow the others as before the `rough` one."""
-    margin = max(2, x.shape[1] // (2 * _MOST_BLOCKS))
-    position = rough
-    for _ in range(2):  # the second time, each side is fitted on its own observations alone
-        before = _surprise(x, slice(0, position), nodes)
-        after = _surprise(x, slice(position, None), nodes)
-        gain = (after - before).cpu().cumsum(0)  # CUDA's is not deterministic
-        position = margin + int(gain[margin - 1 : len(gain) - margin].argmax())
-    return position
-
-
-def _surprise(x: Tensor, fitted_on: slice, nodes: Tensor) -> Tensor:
-    """For each observation, −log of the nodes' likelihood given the others, but for a constant.
-
-    Its tails are those of Student's t, so that no spike decides a position.
-    """
-    part = x[:, fitted_on]
-    centred = (x - part.nanmean(1, keepdim=True).nan_to_num()).nan_to_num()
-    covariance = centred[:, fitted_on] @ centred[:, fitted_on].T / part.shape[1]
-    ridge = _RIDGE * covariance.diagonal().mean() + len(x) / part.shape[1] + 1e-9
-    precision = torch.linalg.inv(
-        covariance + ridge * torch.eye(len(x), dtype=x.dtype, device=x.device)
-    )
-    residuals = precision[nodes] @ centred / precision[nodes, nodes][:, None]
-    variances = residuals[:, fitted_on].square().mean(1, keepdim=True) + 1e-6
-    surprise = variances.log() / 2 + 3 * (residuals.square() / (4 * variances)).log1p()
-    return surprise.where(~x[nodes].isnan(), 0.0).sum(0)
+def _change_at(split: Split, stretch: Tensor, start: int) -> Change:
+    """The change where the split's inner side begins, in a stretch that begins at `start`."""
+    x = stretch[:, : split.inside.stop]
+    position = exact_position(x, split.inside.start, split.nodes)
+    nodes = most_changed_first(split.nodes, x, position)
+    return Change(position=start + position, p_value=split.p_value, nodes=nodes.tolist())
 
 
 def _described(
@@ -326,7 +210,7 @@ def _described(
         start = cuts[place - 1]
         between = news[:, start : cuts[place + 1]]
         nodes = torch.tensor(change.nodes, device=news.device)
-        cuts[place] = start + _exact_position(between, cuts[place] - start, nodes)
+        cuts[place] = start + exact_position(between, cuts[place] - start, nodes)
     graphs = [_graph(news[:, start:end], names) for start, end in pairwise(cuts)]
     return [
         replace(

@@ -1,23 +1,27 @@
 """How alike each node's neighbourhood is in any two blocks of a table."""
 
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from .._estimators.glopss import GLOPSS
 from .._graph import Graph
 from .tables import shares
 
 _LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
+# Observations of a running mean. A shorter one makes nearby blocks alike, and raises false alarms.
+_LEAST_WINDOW = 41
+_STILL = 1e-6  # a running variance of normal scores that is only rounding
+_RIDGE = 0.1
 _TINY = 1e-12
 
 
-def correlations(x: Tensor, otherwise: Any = 0.0) -> Tensor:
+def correlations(x: Tensor) -> Tensor:
     """Of `[nodes, observations]`, over the observations that each pair has in common.
 
-    `otherwise` stands in where a pair has too little in common, or a node is constant.
+    It is zero where a pair has too little in common, or a node is constant.
     """
     values = x.nan_to_num()
     seen = (~x.isnan()).to(x)
@@ -29,7 +33,7 @@ def correlations(x: Tensor, otherwise: Any = 0.0) -> Tensor:
     varies = variances > 1e-9 * squares
     scale = variances.where(varies, 1.0).rsqrt()
     is_known = varies & varies.T & (counts >= _LEAST_COMMON)
-    return (covariances * scale * scale.T).where(is_known, otherwise)
+    return (covariances * scale * scale.T).where(is_known, 0.0)
 
 
 def graphs_of_correlations(correlation: Tensor) -> Graph:
@@ -40,16 +44,64 @@ def graphs_of_correlations(correlation: Tensor) -> Graph:
         return GLOPSS(metric="precomputed", tol=1e-4)(z)
 
 
-def likeness(blocks: list[Tensor]) -> Tensor:
+def likeness(x: Tensor, lengths: list[int]) -> Tensor:
     """The inner products of each node's neighbourhoods, `[nodes, blocks, blocks]`.
 
-    A neighbourhood is seen in two ways that count alike: the node's edges, and the pattern of its
-    correlations. Neither depends on how strong the node's links are in all.
+    `x` is `[nodes, observations]`, and the blocks have those `lengths`. A neighbourhood is seen in
+    three ways that count alike: the node's edges, the pattern of its correlations, and what its
+    usual regression on the others leaves unexplained. None depends on how strong the node's links
+    are in all.
     """
-    overall = correlations(torch.cat(blocks, 1))
-    by_block = torch.stack([correlations(block, overall) for block in blocks])
-    edges = shares(graphs_of_correlations(by_block).adjacency).sqrt()
-    return _inner_products(edges) + _inner_products(_pattern(by_block))
+    local = _locally_standardized(x, window=max(lengths[0], _LEAST_WINDOW))
+    overall = correlations(local).fill_diagonal_(1.0)
+    products = torch.stack([_mean_products(block, overall) for block in local.split(lengths, 1)])
+    scale = products.diagonal(0, 1, 2).clamp_min(_TINY).rsqrt()
+    correlation = (products * scale[:, None] * scale[..., None]).clamp(-1, 1)
+    views = (
+        shares(graphs_of_correlations(correlation).adjacency).sqrt(),
+        _pattern(correlation),
+        _unexplained(products, overall, ridge=_RIDGE + len(x) / x.shape[1]),
+    )
+    return torch.stack([_inner_products(view) for view in views]).sum(0)
+
+
+def _locally_standardized(x: Tensor, window: int) -> Tensor:
+    """By a running mean and deviation, since a short block could not spare its own.
+
+    Where a node stands still, it has a gap.
+    """
+    centred = x - _running_mean(x, window)
+    variance = _running_mean(centred.square(), window)
+    return (centred * variance.rsqrt()).where(variance > _STILL, torch.nan)
+
+
+def _running_mean(x: Tensor, window: int) -> Tensor:
+    """Over the observations, gaps aside, within half a `window` of each."""
+    places = torch.arange(x.shape[1], device="cpu")
+    firsts = (places - window // 2).clamp_min(0)
+    ends = (places + window // 2 + 1).clamp_max(len(places))
+
+    def running_sum(values: Tensor) -> Tensor:
+        totals = pad(values.cpu().double().cumsum(1), (1, 0))  # CUDA's is not deterministic
+        return totals[:, ends] - totals[:, firsts]
+
+    return (running_sum(x.nan_to_num()) / running_sum(~x.isnan())).to(x)
+
+
+def _mean_products(x: Tensor, otherwise: Tensor) -> Tensor:
+    """`[nodes, nodes]`. `otherwise` stands in for each product that a gap leaves out."""
+    values = x.nan_to_num()
+    seen = (~x.isnan()).to(x)
+    length = x.shape[1]
+    left_out = length - seen @ seen.T
+    return (values @ values.T + left_out * otherwise) / length
+
+
+def _unexplained(products: Tensor, overall: Tensor, ridge: float) -> Tensor:
+    """In each block, how each node's residual goes with the other nodes, at length 1."""
+    identity = torch.eye(len(overall), dtype=overall.dtype, device=overall.device)
+    with_residuals = torch.linalg.inv(overall + ridge * identity) @ products
+    return normalize(with_residuals * (1 - identity), dim=-1)
 
 
 def _pattern(correlation: Tensor) -> Tensor:

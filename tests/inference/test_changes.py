@@ -60,3 +60,16 @@ def test_bad_input():
         find_changes(chain(20))
     with pytest.raises(ValueError, match="pass a chance under 1"):
         find_changes(chain(), level=5)
+
+
+def test_a_change_of_level_and_a_long_gap_are_no_change():
+    x = chain()
+    x[::3, 700:] += 2
+    x[5, 1000:1600] = torch.nan
+    assert not find_changes(x)
+
+
+def test_swaps_are_found_in_short_tables():
+    tables = [swapped(chain(120), [1, 8], 60) for _ in range(20)]
+    found = [find_changes(x, permutations=99) for x in tables]
+    assert sum(bool(changes) and changes[0].nodes[0] in (1, 8) for changes in found) >= 12
