@@ -9,12 +9,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from glopss_torch import GLOPSS, ADMMOptions, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
+from glopss_torch import GLOPSS, ADMMOptions, Graph, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
 from glopss_torch._cli.processes import devices_for
 from glopss_torch._core import checks
 from glopss_torch._solvers.admm import step as admm_step
 from glopss_torch._solvers.newton import iteration
 from glopss_torch._solvers.newton.pairs import DENSE
+from glopss_torch.plot import draw_graph
 from glopss_torch.pyg import GraphLayer
 from glopss_torch.unrolling import DualGradient, PrimalDual, Unrolled
 from tests.support import ESTIMATORS, FOR_TABLES, assert_same, each, signals, squared
@@ -242,6 +243,37 @@ def test_the_memory_check_counts_what_autograd_keeps(monkeypatch):
         UnrolledGLOPSS()(x := torch.randn(400, 5))
     with torch.no_grad():
         assert UnrolledGLOPSS()(x).adjacency.any()
+
+
+def test_the_memory_check_counts_long_signals(monkeypatch):
+    monkeypatch.setattr(checks, "spare_memory", lambda device: 2e6)
+    monkeypatch.setattr(checks, "_ALWAYS_FITS", 0)
+    assert GLOPSS(solver="newton")(torch.randn(20, 10)).converged
+    with pytest.raises(MemoryError, match="is free"):
+        GLOPSS(solver="newton")(torch.randn(20, 100_000))
+
+
+def test_the_memory_check_counts_float64_under_tensorfloat32(monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        "glopss_torch._estimators.trainable.check_fits",
+        lambda graphs, nodes, bytes_per_pair, *others, **options: asked.append(bytes_per_pair),
+    )
+    try:
+        for precision in ("highest", "high"):
+            torch.set_float32_matmul_precision(precision)
+            NeuralGLOPSS.from_pretrained()(X.float())
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert asked[-1] == pytest.approx(2 * asked[0], rel=0.01)
+
+
+def test_a_truth_and_its_mask_on_the_cpu_and_positions_on_the_device(device):
+    graph = GLOPSS()(X.to(device))
+    truth = Graph(graph.adjacency.cpu(), mask=torch.ones(len(X), dtype=torch.bool))
+    assert metrics.average_precision(graph, truth) == metrics.f_score(graph, truth) == 1
+    positions = X[:, :2].to(device).requires_grad_()
+    assert draw_graph(graph, positions=positions).axes
 
 
 def test_a_batch_that_does_not_fit_is_solved_in_parts(monkeypatch):

@@ -1,6 +1,8 @@
 """Living in a user's process: nothing of theirs breaks, and nothing of ours is passed over."""
 
 import copy
+import errno
+import gc
 import sys
 
 import numba
@@ -16,6 +18,7 @@ from glopss_torch import (
     TableGLOPSS,
     UnrolledGLOPSS,
 )
+from glopss_torch._solvers.compiled import jit
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same, finish, launch, signals
 
@@ -57,6 +60,40 @@ def test_a_cache_that_is_cut_short_is_compiled_again(part, tmp_path):
     messages = finish(process)
     assert "cut" in messages
     assert messages.count("compiling") == 1
+
+
+@pytest.mark.parametrize("fault", [errno.ENOSPC, errno.EROFS])
+@pytest.mark.parametrize(
+    "failing", ["numba.core.caching.IndexDataCacheFile.save", "tempfile.TemporaryFile"]
+)
+def test_a_cache_that_is_full_or_read_only_costs_one_notice(
+    fault, failing, monkeypatch, capsys, tmp_path
+):
+    """Permissions do not bind the root user, so the faults are raised by hand."""
+
+    def refuse(*arguments, **options):
+        raise OSError(fault, "cannot write")
+
+    def double(value):
+        return 2 * value
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(failing, refuse)
+    monkeypatch.setattr(jit, "_cache_folder", jit._cache_folder.__wrapped__)
+    jit._say_compiling.cache_clear()
+    assert jit.entry(double)(4) == jit.entry(double)(4) == 8
+    assert capsys.readouterr().err.count("compiling") == 1
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("is_collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(is_collecting):
+    try:
+        gc.enable() if is_collecting else gc.disable()
+        assert jit._quickened(lambda signature: gc.isenabled())(()) is False
+        assert gc.isenabled() == is_collecting
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize(

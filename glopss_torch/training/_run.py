@@ -17,6 +17,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
+from .._estimators.base import options_of
 from .._estimators.record import load_weights, read_record, write_record
 from ._collate import by_length
 from ._data import SyntheticGraphs
@@ -107,7 +108,8 @@ def train(arguments: list[str]) -> None:
         data = _data(cli)
         if cli.config.start_from is not None and not cli.config.resume:
             first = Path(cli.config.start_from)
-            load_weights(cli.model.estimator, read_record(first), first, {})
+            estimator = cli.model.estimator
+            load_weights(estimator, read_record(first), first, options_of(estimator))
         checkpoint = cli.last if cli.config.resume else None
         cli.trainer.fit(cli.model, data, ckpt_path=checkpoint, weights_only=True)
         best = cli.folder / "best.ckpt"

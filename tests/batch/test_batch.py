@@ -254,3 +254,14 @@ def test_auto_and_allowed_pairs(glopss, tmp_path):
         "made with allowed="
         in glopss("batch", source, "-o", tmp_path / "out", "--allowed", pairs)[2]
     )
+
+
+def test_the_general_weights_take_tables_of_different_lengths_together(tmp_path):
+    estimator = NeuralGLOPSS.from_pretrained("general")
+    tables = [signals(8, length) for length in (40, 55, 90)]
+    passes = []
+    estimator.network.blocks[0].register_forward_hook(lambda *_: passes.append(1))
+    assert learn_all(estimator, tables, tmp_path, format="npz").written == 3
+    assert len(passes) == 1
+    for path, table in zip(sorted(tmp_path.glob("*.npz")), tables, strict=True):
+        assert_same(np.load(path)["edge_weight"], estimator(table).edge_weight, 1e-5)

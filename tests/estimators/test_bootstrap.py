@@ -28,6 +28,8 @@ def test_frequencies_are_those_of_a_loop_over_the_resamples():
     assert len(spy.seen) == 2  # the resamples are one batch
     assert_same(graph.frequency, torch.stack(drawn).sign().mean(0))
     assert_same(graph, whole * (graph.frequency >= 0.8))
+    for i, j, frequency in graph.to_networkx().edges(data="frequency"):
+        assert frequency == pytest.approx(float(graph.frequency[i, j]))
     assert 0 < graph.adjacency.count_nonzero() < whole.count_nonzero()
 
 

@@ -109,3 +109,21 @@ def test_the_command_trains_on_a_folder_of_12_to_24_nodes(processes, tmp_path):
     assert "f_score" in run.stdout + run.stderr or "F-score" in run.stdout + run.stderr
     assert {"settings.png", "errors.png"} <= {file.name for file in (tmp_path / "run").iterdir()}
     assert UnrolledGLOPSS.from_pretrained(tmp_path / "run/weights.pt").schedule.log_steps.any()
+
+
+def test_a_run_starts_from_stored_weights(glopss, tmp_path):
+    first = UnrolledGLOPSS(num_layers=10)
+    torch.nn.init.constant_(first.schedule.log_steps, 0.3)
+    first.save(tmp_path / "first.pt")
+    options = [
+        *("train", "--config=quick", "--trainer.max_epochs=1", "--model.learning_rate=1e-9"),
+        *("--data.train_batches=1", "--data.val_batches=1", "--start_from", tmp_path / "first.pt"),
+    ]
+    assert glopss(*options, "--output", tmp_path / "run")[0] == 0
+    trained = UnrolledGLOPSS.from_pretrained(tmp_path / "run/weights.pt")
+    assert_same(trained.schedule.log_steps, first.schedule.log_steps, 1e-5)
+
+    UnrolledGLOPSS(num_layers=3).save(tmp_path / "first.pt")
+    status, _, message = glopss(*options, "--output", tmp_path / "other")
+    assert status != 0
+    assert "do not fit" in message
