@@ -143,7 +143,7 @@ def solve(
         >>> solve(z).edge_index.tolist()
         [[0, 1, 1, 2], [1, 0, 2, 1]]
     """
-    method = Method(solver, regularizer, tol, max_iter, admm)
+    method = Method(solver=solver, regularizer=regularizer, tol=tol, max_iter=max_iter, admm=admm)
     if history and not method.iterative:
         raise ValueError(f"solver={solver!r} keeps no history; use solver='admm' or 'grass'")
     return guarded(_solve, z, mask, Penalties(alpha, beta, gamma), method, history)
@@ -191,8 +191,13 @@ def edge_list(found: Edges, gain: Scalar, layout: Layout) -> EdgeList:
         weight = weight * (gain.flatten()[found.owner[source]] if gain.ndim else gain)
     elif gain != 1:
         weight = weight * gain
-    directed = found.edge_index, found.place
-    return EdgeList(source, target, weight.to(dtype=layout.dtype), layout.shape, directed)
+    return EdgeList(
+        source=source,
+        target=target,
+        weight=weight.to(dtype=layout.dtype),
+        shape=layout.shape,
+        directed=(found.edge_index, found.place),
+    )
 
 
 def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict[str, Any]:

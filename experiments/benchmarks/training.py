@@ -18,13 +18,15 @@ from ..methods import distances
 from .comparison import compare, table
 from .layer import nearest_neighbours
 
+_COST_PER_DISTANCE = 1 / 4  # at α = β = γ = 1
+
 
 def run(quick: bool) -> Rows:
     seconds = 0.01 if quick else 2.0
     for nodes in (10,) if quick else (20, 100):
         yield _gradient(nodes, seconds)
     yield _layer(100 if quick else 2708, seconds)
-    yield _point_clouds(*((2, 40) if quick else (8, 1024)), seconds)
+    yield _point_clouds(clouds=2 if quick else 8, points=40 if quick else 1024, seconds=seconds)
     if not quick:
         yield _compiled(seconds)
 
@@ -37,9 +39,10 @@ def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
     """The errors are those of the gradient, against finite differences."""
     z = distances(draw("benchmark", 1, "erdos_renyi", nodes).x[0]).requires_grad_()
     i, j = torch.triu_indices(nodes, nodes, 1)
-    layer, direction = log_degree_layer(nodes), torch.randn(len(i), dtype=z.dtype)
-
-    square, cost = torch.zeros_like(z).index_put((i, j), direction), z.detach()[i, j] / 4
+    layer = log_degree_layer(nodes)
+    direction = torch.randn(len(i), dtype=z.dtype)
+    square = torch.zeros_like(z).index_put((i, j), direction)
+    cost = _COST_PER_DISTANCE * z.detach()[i, j]
 
     def ours() -> Tensor:
         return torch.autograd.grad(solve(z, tol=1e-8).adjacency, z, square)[0]
@@ -51,7 +54,8 @@ def _gradient(nodes: int, seconds: float) -> dict[str, Any]:
     edges = solve(z.detach()).adjacency[i, j].nonzero().view(-1)  # other pairs have no gradient
     slopes = _finite_differences(z.detach(), square, i[edges], j[edges])
     exact = torch.zeros_like(direction).index_put((edges,), slopes)
-    errors = relative(2 * our_grad[i, j], exact), relative(its_grad / 4, exact)
+    our_error = relative(our_grad[i, j] + our_grad[j, i], exact)  # a pair has two entries
+    errors = our_error, relative(_COST_PER_DISTANCE * its_grad, exact)
     return compare(
         f"forward and backward, {nodes} nodes", our_time, "cvxpylayers", its_time, errors
     )

@@ -18,6 +18,7 @@ from glopss_torch.synthetic import SYSTEM_MODELS, TABLE_MODELS, System, sample_s
 from .. import data
 from ..baselines.fields import genie3, pcmci_plus, var_t_statistics
 from ..harness import Report, Rows, generator, panels, pivot
+from . import calibration
 from .real import RIDGE, lasso, partial_correlation, prepared, strongest
 
 _OURS = "`TableGLOPSS`"
@@ -117,28 +118,15 @@ def _simulations(methods: dict[str, Any], repeats: int) -> Rows:
 
 
 def _edge_calibration(kind: str, graph: Any, truth: Tensor) -> Rows:
-    pairs = torch.ones_like(truth).triu(1) > 0
-    for row in _by_tenth(graph.probability[pairs], truth[pairs] > 0):
-        yield {"task": "edges", "set": kind, "weight": 1 / len(truth)} | row  # tables count alike
+    for row in calibration.of_edges(graph.probability, truth):
+        yield {"task": "edges", "set": kind} | row
 
 
 def _direction_calibration(kind: str, graph: Any, drives: Tensor) -> Rows:
     """Of the true one-way edges that were found."""
     forward = graph.direction[drives & ~drives.T & (graph.adjacency > 0)]
-    for row in _by_tenth(forward.maximum(1 - forward), forward > 0.5):
-        yield {"task": "directions", "set": kind, "weight": 1.0} | row
-
-
-def _by_tenth(chance: Tensor, is_true: Tensor) -> Rows:
-    tenths = (10 * chance).long().clamp_max(9)
-    for tenth in tenths.unique().tolist():
-        inside = tenths == tenth
-        yield {
-            "tenth": tenth,
-            "pairs": int(inside.sum()),
-            "said": float(chance[inside].sum()),
-            "true": int(is_true[inside].sum()),
-        }
+    for row in calibration.by_tenth(forward.maximum(1 - forward), forward > 0.5):
+        yield {"task": "directions", "set": kind} | row
 
 
 def report(results: pd.DataFrame) -> Report:
@@ -219,12 +207,7 @@ def _precision_plot(rows: pd.DataFrame) -> Figure:
 def _calibration_plot(results: pd.DataFrame) -> Figure:
     figure, both = panels(1, 2, 4.2)
     for axes, task, least in zip(both, ("edges", "directions"), (0, 0.5), strict=True):
-        axes.plot([least, 1], [least, 1], color="silver", label="perfect")
-        rows = results[results.task == task]
-        weighted = rows[["pairs", "said", "true"]].mul(rows.weight, axis=0)
-        for (kind, part), marker in zip(weighted.groupby(rows.set), "osx", strict=False):
-            sums = part.groupby(rows.tenth).sum()
-            axes.plot(sums.said / sums.pairs, sums.true / sums.pairs, marker=marker, label=kind)
+        calibration.draw(axes, results[results.task == task], least)
         axes.set(title=task, xlabel="probability given", ylabel="share that is right")
     both[0].legend(frameon=False)
     return figure

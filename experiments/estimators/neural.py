@@ -4,6 +4,7 @@ from statistics import fmean
 
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from glopss_torch import GLOPSS, NeuralGLOPSS
@@ -49,8 +50,18 @@ def measure(stream: str, count: int, families: tuple[str, ...]) -> Rows:
 
 def report(results: pd.DataFrame) -> Report:
     table = results.set_index("family")
+    figure = _plot(table[["weights for smooth signals", "tuned GLOPSS", "general weights"]])
     table.loc["mean"] = table.mean()
-    return {"neural": table.round(3)}
+    return {"neural": table.round(3), "neural_f_scores": figure}
+
+
+def _plot(scores: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes = scores.plot.barh(ax=figure.subplots(), legend=False, width=0.75)
+    axes.set(xlabel="F-score", ylabel="", xlim=(0, 1))
+    axes.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
 
 
 def _pairs(matrices: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -18,6 +17,7 @@ from glopss_torch.synthetic import TABLE_MODELS, sample_table
 
 from .. import data
 from ..harness import Report, Rows, generator, pivot
+from . import calibration
 
 RIDGE = 3.0
 _DEGREE = 6
@@ -87,13 +87,13 @@ def run(quick: bool) -> Rows:
                     for task, score in zip(("precision", "f_score"), scores, strict=True):
                         yield dict(task=task, table=name, method=method, score=float(score))
                 if name not in data.SIMULATED:
-                    yield from _calibration("measured", general(x).probability, truth, 1)
+                    yield from _calibration("measured", general(x).probability, truth)
 
     rng = generator("calibration")
     for model in TABLE_MODELS * (1 if quick else 80):
         nodes, length = int(rng.integers(10, 100)), round(60 * 30 ** rng.random())
         x, truth, _ = sample_table(model, nodes, num_signals=length, seed=rng)
-        yield from _calibration("simulated", general(x).probability, truth, 1)
+        yield from _calibration("simulated", general(x).probability, truth)
 
     for name in () if quick else ("senate109", "sp500"):
         if folder := data.find(f"signals/{name}"):
@@ -108,16 +108,9 @@ def run(quick: bool) -> Rows:
             yield dict(task="groups", table=name, method="chance", score=float(same.nanmean()))
 
 
-def _calibration(kind: str, probability: Tensor, truth: Tensor, weight: float) -> Rows:
-    """Sums for each tenth of probability. Every table counts alike, whatever its size."""
-    pairs = torch.ones_like(truth).triu(1) > 0
-    chance, is_edge = probability[pairs], (truth[pairs] > 0).double()
-    for tenth in (tenths := (10 * chance).long().clamp_max(9)).unique().tolist():
-        sums = {"pairs": 1 + 0 * chance, "said": chance, "score": is_edge}
-        each = {
-            name: weight * float(v[tenths == tenth].sum()) / len(truth) for name, v in sums.items()
-        }
-        yield {"task": "calibration", "table": kind, "method": str(tenth), **each}
+def _calibration(kind: str, probability: Tensor, truth: Tensor) -> Rows:
+    for row in calibration.of_edges(probability, truth):
+        yield {"task": "calibration", "set": f"{kind} tables"} | row
 
 
 def report(results: pd.DataFrame) -> Report:
@@ -138,12 +131,9 @@ def _scores(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _plot(rows: pd.DataFrame) -> Figure:
-    axes = (figure := Figure(figsize=(5.5, 4.2), layout="constrained")).subplots()
-    axes.plot([0, 1], [0, 1], color="silver", label="perfect")
-    for kind, colour, marker in (("simulated", "#0072B2", "o"), ("measured", "#D55E00", "s")):
-        sums = rows[rows.table == kind].groupby("method")[["pairs", "said", "score"]].sum()
-        said, true = np.array([sums.said / sums.pairs, sums.score / sums.pairs])
-        axes.plot(said, true, color=colour, marker=marker, label=f"{kind} tables")
+    figure = Figure(figsize=(5.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    calibration.draw(axes, rows)
     axes.set(xlabel="probability from the general weights", ylabel="fraction that are known edges")
     axes.legend(frameon=False)
     return figure

@@ -21,7 +21,8 @@ class EdgeList(NamedTuple):
     target: Tensor
     weight: Tensor
     shape: tuple[int, ...]  # [..., nodes]
-    directed: tuple[Tensor, Tensor] | None = None  # `both_directions`, if the solver has it
+    # The sorted `edge_index`, and each of its edges' place in this list, if the solver has them.
+    directed: tuple[Tensor, Tensor] | None = None
 
     def both_directions(self) -> tuple[Tensor, Tensor]:
         """A sorted `edge_index`, `[2, edges]`, and its weights."""

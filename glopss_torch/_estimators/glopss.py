@@ -218,7 +218,7 @@ class GLOPSS(Estimator):
         if self._method.iterative or self._is_customised():
             return super()._edges(x, batch, known)
         signals = self._prepare(x, None)
-        found, gain = self._solve(signals, batch, **known)
+        found, gain = self._solve(signals, batch=batch, **known)
         return edge_list(found, gain, signals.layout).both_directions()
 
     def _is_customised(self) -> bool:
@@ -233,16 +233,21 @@ class GLOPSS(Estimator):
         return bool(has_hooks) or is_overridden
 
     def _graph(self, signals: Signals, prior: Pairs = None, allowed: Pairs = None) -> Graph:
-        found, gain = self._solve(signals, None, prior, allowed)
+        found, gain = self._solve(signals, prior=prior, allowed=allowed)
         tol = self._method.tolerance(signals.layout.dtype)
         return Graph(**graph_fields(found, gain, signals.layout, tol))
 
     def _solve(
-        self, signals: Signals, batch: Tensor | None, prior: Pairs = None, allowed: Pairs = None
+        self,
+        signals: Signals,
+        *,
+        batch: Tensor | None = None,
+        prior: Pairs = None,
+        allowed: Pairs = None,
     ) -> tuple[Edges, Tensor | float]:
         """The optimum by Newton's method, and the factor that α and β put on its weights."""
         x, layout, has_gaps = signals
-        log_factor = None
+        log_factor = None  # on the distances, or on the scale that gives the degree
         gain: Tensor | float = 1.0
         if self._raw:
             log_factor, gain = reduced(self._penalties(x), x)
@@ -282,7 +287,7 @@ class GLOPSS(Estimator):
         distances = squared_distances if self._raw else distinct_distances
         z = x if self.metric == "precomputed" else distances(signals.double())
         if not self._raw:  # Newton finds the scale, so that every solver is given the same problem
-            found, _ = self._solve(signals, None)
+            found, _ = self._solve(signals)
             scale = found.log_scale.exp().to(z.device)
             z = 4 * z * scale[:, None, None]  # with γ = 1, the cost is z/4
         solved = layout

@@ -26,7 +26,7 @@ class Signals(NamedTuple):
         x = double(self.x)
         mask = self.layout.mask
         layout = self.layout._replace(mask=None if mask is None else mask.to(x.device))
-        return Signals(x, layout, self.has_gaps)
+        return self._replace(x=x, layout=layout)
 
 
 def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals:
@@ -40,11 +40,18 @@ def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals
     if layout.mask is not None:
         x = x.where(layout.mask[..., None], 0.0)
     if is_traced(x):
-        x = x + _check(x.detach(), layout.mask, layout.shape, "", standardize, nan_policy)
+        x = x + _check(
+            x.detach(),
+            mask=layout.mask,
+            shape=layout.shape,
+            distances="",
+            standardize=standardize,
+            nan_policy=nan_policy,
+        )
         has_gaps = nan_policy == "omit"
     else:
         has_gaps = _check_signals(x, layout, standardize, nan_policy)
-    return Signals(_standardize(x) if standardize else x, layout, has_gaps)
+    return Signals(x=_standardize(x) if standardize else x, layout=layout, has_gaps=has_gaps)
 
 
 def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
@@ -57,10 +64,17 @@ def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
         z = z.where(pair_mask(z, layout.mask), 0.0)
     traced = is_traced(z)
     if traced:
-        z = z + _check(z.detach(), layout.mask, layout.shape, name, False, "raise")
+        z = z + _check(
+            z.detach(),
+            mask=layout.mask,
+            shape=layout.shape,
+            distances=name,
+            standardize=False,
+            nan_policy="raise",
+        )
     if traced or not _check_distances(name, z.detach(), layout):
         z = (z / 2 + z.mT / 2).where(pair_mask(z, None), 0.0)
-    return Signals(z, layout, False)
+    return Signals(x=z, layout=layout, has_gaps=False)
 
 
 def common_observations(signals: Signals) -> Tensor:
@@ -70,9 +84,9 @@ def common_observations(signals: Signals) -> Tensor:
         return x.new_full((len(x), 1, 1), x.shape[-1])
     nodes = node_counts(x, layout.mask)
     seen = nodes - x.isnan().sum(1, keepdim=True)
-    return (
-        (seen * (seen - 1)).sum(-1, keepdim=True) / (nodes * (nodes - 1)).clamp_min(1)
-    ).clamp_min(1)
+    seen_pairs = (seen * (seen - 1)).sum(-1, keepdim=True)
+    pairs = (nodes * (nodes - 1)).clamp_min(1)
+    return (seen_pairs / pairs).clamp_min(1)
 
 
 def unit_rows(x: Tensor) -> Tensor:
@@ -85,8 +99,9 @@ def unit_rows(x: Tensor) -> Tensor:
 
 
 def _flat(x: Tensor, mask: Any) -> tuple[Tensor, Layout]:
+    """`x` as `[graphs, nodes, ...]` in float32 at least, and how the caller had it."""
     mask = as_mask(mask, x.shape[:-1], x.device)
-    layout = Layout(tuple(x.shape[:-1]), x.dtype, None)
+    layout = Layout(shape=tuple(x.shape[:-1]), dtype=x.dtype, mask=None)
     x = x.unsqueeze(0) if x.ndim == 2 else x.flatten(0, -3)
     x = x if x.dtype in (torch.float32, torch.float64) else x.float()
     return x, layout if mask is None else layout._replace(mask=mask.reshape(x.shape[:2]))
@@ -112,7 +127,7 @@ def _check(
     nan_policy: str,
 ) -> Tensor:
     """The checks of signals, or of the `distances` of that name. Adding its zero keeps it run."""
-    layout = Layout(tuple(shape), x.dtype, mask)
+    layout = Layout(shape=tuple(shape), dtype=x.dtype, mask=mask)
     if distances:
         _check_distances(distances, x, layout)
     else:
@@ -137,7 +152,7 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
         return False
     least, most = x.detach().aminmax()
     largest = max(-least.item(), most.item())
-    has_gaps = not largest <= _LARGEST
+    has_gaps = not largest <= _LARGEST  # a NaN fails that test; the other causes are refused here
     if has_gaps:
         refuse(x.isinf().any(-1), "node {} has an infinite value; remove or replace it")
         if nan_policy == "raise":

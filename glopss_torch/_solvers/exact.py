@@ -99,6 +99,7 @@ class Method:
 def optimum(inputs: Inputs, settings: Settings) -> Edges:
     """The exact edges of every graph of a batch, differentiably."""
     settings = settings.resolved(inputs.x)
+    # `members` is the caller's row of each node of the batch, and `owner` is each row's graph.
     batch, members, owner = line_up(inputs, settings)
     try:
         parts = list(_parts(batch))

@@ -28,7 +28,7 @@ class Gradients(NamedTuple):
 
 
 def backward(upstream: Upstream, inputs: Inputs, found: Edges, settings: Settings) -> Gradients:
-    """The gradients in the solver's inputs."""
+    """The gradients in the solver's inputs. Here `in_z` is the loss's gradient in z, and so on."""
     settings = settings.resolved(inputs.x)
     is_edge = found.weight > 0
     if not is_edge.all():  # the padding of `vmap`
@@ -44,9 +44,10 @@ def backward(upstream: Upstream, inputs: Inputs, found: Edges, settings: Setting
     in_log_scale = upstream.log_scale.index_add(0, graph_of_edge, in_cost * found.cost)
 
     # A distance acts through its own edge, and through the scale if it is one of the nearest.
-    through_scale = _at(_at(in_log_scale, found.owner), found.nearest[0]) * found.slope
+    graph_of_nearest = _at(found.owner, found.nearest[0])
+    through_scale = _at(in_log_scale, graph_of_nearest) * found.slope
     ends = torch.cat([found.pairs, found.nearest], 1)
-    scale = _at(_at(found.log_scale.exp(), found.owner), ends[0])
+    scale = _at(found.log_scale.exp(), torch.cat([graph_of_edge, graph_of_nearest]))
     in_z = torch.cat([in_cost, through_scale]) * scale
     in_prior_factor = in_z.new_zeros(0)
     if inputs.prior is not None and inputs.prior.shape[1]:
@@ -58,6 +59,7 @@ def backward(upstream: Upstream, inputs: Inputs, found: Edges, settings: Setting
 
 
 def _at(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, which is slower when it is written so."""
     return values.index_select(0, index)
 
 

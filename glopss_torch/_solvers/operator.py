@@ -119,7 +119,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 
 def _backward(ctx: Any, *grad_outputs: Any) -> tuple[Any, ...]:
-    (upstream,) = _records(grad_outputs, Upstream)
+    in_edges = Edges._make(grad_outputs)
+    upstream = Upstream(weight=in_edges.weight, log_scale=in_edges.log_scale)
     inputs, found = _records(ctx.saved_tensors, Inputs, Edges)
     arguments = (*upstream, *inputs, *found, *ctx.settings)
     gradients = Gradients._make(first_order(_gradients, found.weight, *arguments))

@@ -25,14 +25,11 @@ def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
     owner, graphs = _owners(inputs)
     log_factor = None if inputs.log_factor is None else inputs.log_factor.expand(graphs)
     has_pairs = inputs.prior is not None or inputs.allowed is not None
-    if (
-        inputs.mask is None
-        and inputs.batch is None
-        and not has_pairs
-        and settings.metric == "euclidean"
-    ):
+    is_regular = inputs.mask is None and inputs.batch is None
+    if is_regular and not has_pairs and settings.metric == "euclidean":
         starts = [graph * nodes for graph in range(graphs + 1)]
-        return LinedUp(RaggedBatch(rows, starts, settings, log_factor), members=None, owner=owner)
+        batch = RaggedBatch(x=rows, starts=starts, settings=settings, log_factor=log_factor)
+        return LinedUp(batch=batch, members=None, owner=owner)
 
     is_kept = None if inputs.mask is None else inputs.mask.flatten()
     if settings.metric == "cosine":
@@ -58,7 +55,7 @@ def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
         prior = renumbered(ends_of(named.keys, len(rows)), members, len(rows))
         factor = named.mean(inputs.prior_factor)[prior.kept]
         batch = batch._replace(prior=prior.pairs, prior_factor=factor)
-    return LinedUp(batch, members, owner)
+    return LinedUp(batch=batch, members=members, owner=owner)
 
 
 def _owners(inputs: Inputs) -> tuple[Tensor, int]:

@@ -20,9 +20,11 @@ _FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d)")
 
 
 class Pivot(NamedTuple):
+    """The columns of a long table. A `Key` numbers the distinct values of its columns."""
+
     time: Key
     node: Key
-    value: int
+    value: int  # the column of the measure
 
 
 class Pivoted(NamedTuple):
@@ -35,7 +37,11 @@ class Pivoted(NamedTuple):
 def find_pivot(
     grid: Grid, columns: list[int], text: dict[int, str], options: Options
 ) -> Pivot | None:
-    """The columns of a long table, or None for a wide one."""
+    """The columns of a long table, or None for a wide one.
+
+    `columns` are those to consider. `text` has those of them that hold no numbers, each with what
+    it does hold, such as dates.
+    """
     names = grid.names
     if _is_wide_by_options(names, len(columns), options):
         return None
@@ -104,11 +110,13 @@ def _column_called(name: str, names: list[str]) -> int:
 
 def pivoted(grid: Grid, pivot: Pivot, values: np.ndarray, repeats: str) -> Pivoted:
     """The table with a row for each node, from the measure's `values`."""
-    time, node, _ = pivot
+    time = pivot.time
+    node = pivot.node
     check_values((node.size, time.size))
     labels = _time_labels(grid, time)
     order = _time_order(grid, time, labels)
-    places = node.codes * time.size + order.argsort()[time.codes]
+    rank_of_time = order.argsort()
+    places = node.codes * time.size + rank_of_time[time.codes]  # of each row, in the flat result
     seen = ~np.isnan(values)
     counts = np.bincount(places[seen], minlength=node.size * time.size)
     if repeats == "raise" and counts.max() > 1:

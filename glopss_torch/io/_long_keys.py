@@ -16,16 +16,20 @@ _YEAR = re.compile(r"(?<!\d)(1[89]|20)\d\d(?!\d)")
 
 
 class Key(NamedTuple):
+    """One or more columns that together say which time, or which node, a row is about."""
+
     columns: list[int]
     codes: np.ndarray  # of each row, numbered as they first appear
     size: int  # the number of distinct values
 
     def first_rows(self) -> np.ndarray:
+        """For each distinct value, the first row that has it."""
         rows = np.empty(self.size, np.int64)
         rows[self.codes[::-1]] = np.arange(len(self.codes) - 1, -1, -1)
         return rows
 
     def decides(self, values: np.ndarray) -> bool:
+        """Whether rows with the same key always have the same one of these values."""
         return np.array_equal(values[self.first_rows()][self.codes], values, equal_nan=True)
 
 
@@ -59,7 +63,8 @@ def key_of(grid: Grid, column: int) -> Key:
     """Number the distinct values of a column."""
     if (grid.kinds[:, column] == TEXT).any():
         coded = grid.words(column).dictionary_encode()
-        return Key([column], coded.indices.to_numpy().astype(np.int64), len(coded.dictionary))
+        codes = coded.indices.to_numpy().astype(np.int64)
+        return Key(columns=[column], codes=codes, size=len(coded.dictionary))
     return _numbered([column], grid.values[:, column])
 
 
@@ -75,7 +80,7 @@ def guess_keys(
     """A time that repeats for each node, and a node that repeats for each time. None if wide."""
     numeric = [j for j in places if j not in text and not is_row_number(grid, j, names[j])]
     called_nodes = [j for j in numeric if names[j] and NODE.fullmatch(names[j])]
-    columns = _Columns(text, numeric, called_nodes, has_value)
+    columns = _Columns(text=text, numeric=numeric, called_nodes=called_nodes, has_value=has_value)
     if len(grid.values) < 4 or not _may_be_long(columns):
         return None
     with_repeats = None
@@ -103,9 +108,11 @@ def _candidates(grid: Grid, names: list[str], columns: _Columns) -> Iterator[_Ca
         if j not in columns.called_nodes and _is_time(grid, j, names[j], columns.text.get(j))
     ]
     nodes = [j for j in keys if j not in times and (j in named or columns.has_few_numbers)]
+    # First those that are called nodes, then words, then those with the fewest values.
     nodes.sort(key=lambda j: (not NODE.fullmatch(names[j]), j not in columns.text, keys[j].size))
     for node in nodes:
-        for parts in [times] if times else [[j] for j in keys if j != node]:
+        choices_of_time = [times] if times else [[j] for j in keys if j != node]
+        for parts in choices_of_time:
             time = _joined([keys[j] for j in parts])
             yield _Candidate(
                 keys=Keys(time=time, node=keys[node]),
@@ -179,7 +186,7 @@ def _numbered(columns: list[int], values: np.ndarray) -> Key:
     import pandas as pd
 
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return Key(columns, codes, len(distinct))
+    return Key(columns=columns, codes=codes, size=len(distinct))
 
 
 def _joined(keys: list[Key]) -> Key:

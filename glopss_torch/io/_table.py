@@ -75,19 +75,21 @@ def make_table(grid: Grid, options: Options) -> Table:
     times = nodes.times
 
     least = np.fmin.reduce(x, 1)
-    most = x.max(1)
+    most = x.max(1)  # the quicker form, which is NaN for a node with a gap
     has_gaps = bool(np.isnan(most).any())
+    if has_gaps:
+        most = np.fmax.reduce(x, 1)
     if options.missing is None:
-        found, doubted = gap_codes(
-            x, least, np.fmax.reduce(x, 1) if has_gaps else most, grid.remarks
-        )
+        codes_by_node, notes_on_doubtful_codes = gap_codes(x, least, most, grid.remarks)
     else:
-        found = dict.fromkeys(range(len(x)), codes)
-        doubted = []
+        codes_by_node = dict.fromkeys(range(len(x)), codes)
+        notes_on_doubtful_codes = []
+    notes_on_codes = with_gaps(x, codes_by_node)  # which changes x in place
     corner = None if times else nodes.corner  # dates at the side settle which way it lies
-    replaced = with_gaps(x, found)
-    notes = grid.notes + nodes.notes + replaced + doubted + doubts(x, nodes.names, corner)
-    gaps = np.isnan(x) if has_gaps or replaced else np.zeros((len(x), 1), bool)
+    notes = grid.notes + nodes.notes + notes_on_codes + notes_on_doubtful_codes
+    notes += doubts(x, nodes.names, corner)
+
+    gaps = np.isnan(x) if has_gaps or notes_on_codes else np.zeros((len(x), 1), bool)
     _check_nodes(nodes.names, nodes.places, gaps.all(1))
     is_empty = gaps.all(0)
     if is_empty.any():
@@ -109,7 +111,7 @@ def _in_columns(grid: Grid, options: Options) -> _Nodes:
     names = grid.names
     columns = filled_columns(grid)
     kept = [j for j in columns if names[j] not in options.drop]
-    text = text_roles(grid, columns)
+    text = text_roles(grid, columns)  # the columns with no numbers, and what each holds
     kept_text = {j: text[j] for j in kept if j in text}
     if options.select is None:
         check_not_answers_in_words(grid, kept, kept_text)
@@ -131,19 +133,19 @@ def _in_columns(grid: Grid, options: Options) -> _Nodes:
         if options.select is None and not options.drop:
             names = [str(place) for place in np.cumsum(np.isin(range(len(names)), columns)) - 1]
     columns = _choose(names, columns, options.select, options.drop)
-    values, signs = _sound_values(grid, None, columns)
+    values, notes_on_signs = _sound_values(grid, columns)
     return _Nodes(
         x=values.T,
         names=[names[j] for j in columns],
         places=[f"column {j + 1}" for j in columns],
-        notes=notes + signs,
+        notes=notes + notes_on_signs,
         times=grid.times or row_times(grid, text | roles),
         corner=corner,
     )
 
 
 def _in_long_table(grid: Grid, pivot: Pivot, options: Options) -> _Nodes:
-    values, signs = _sound_values(grid, None, [pivot.value])
+    values, notes_on_signs = _sound_values(grid, [pivot.value])
     wide = pivoted(grid, pivot, values[:, 0], options.repeats)
     _check_known(options.drop, wide.names + grid.names)
     selects_columns = options.select and set(options.select) <= set(grid.names)
@@ -153,7 +155,7 @@ def _in_long_table(grid: Grid, pivot: Pivot, options: Options) -> _Nodes:
         x=wide.x[nodes],
         names=[wide.names[node] for node in nodes],
         places=["a node"] * len(nodes),
-        notes=[wide.note, *signs],
+        notes=[wide.note, *notes_on_signs],
         times=wide.times,
     )
 
@@ -167,21 +169,20 @@ def _in_rows(grid: Grid, options: Options) -> _Nodes:
     names = [str(i) if naming is None else grid.cell(i, naming) for i in rows]
     _check_known(options.drop, names + labels)
     columns = [j for j in columns if j != naming]
-    skipped = {j: f"holds {text[j]}" for j in columns if j in text} | _facts_at_the_sides(
-        grid, columns
-    )
+    skipped = {j: f"holds {text[j]}" for j in columns if j in text}
+    skipped |= _facts_at_the_sides(grid, columns)
     notes = [f"skipped column {grid.column(j)}, which {skipped[j]}" for j in sorted(skipped)]
     if naming is None:
         notes.append("found no names, so the nodes are numbered from 0")
     dropped = set(options.drop) if grid.header else set()
     columns = [j for j in columns if j not in skipped and labels[j] not in dropped]
     nodes = _choose(names, rows, options.select, options.drop)
-    values, signs = _sound_values(grid, nodes, columns, axis=1)
+    values, notes_on_signs = _sound_values(grid, columns, node_rows=nodes)
     return _Nodes(
         x=values,
         names=[names[i] for i in nodes],
         places=[f"row {grid.row_numbers[i]}" for i in nodes],
-        notes=notes + signs,
+        notes=notes + notes_on_signs,
         times=[labels[j] for j in columns] if is_date(labels[columns[0]]) else None,
     )
 
@@ -214,22 +215,22 @@ def _choose(
 
 
 def _sound_values(
-    grid: Grid, rows: list[int] | None, columns: list[int], axis: int = 0
+    grid: Grid, columns: list[int], node_rows: list[int] | None = None
 ) -> tuple[np.ndarray, list[str]]:
-    """The cells of those `rows`, or of all, whose observations run along `axis`; and notes."""
-    if rows == [] or not columns:
+    """The checked cells of those columns, and notes. With nodes in rows, only the `node_rows`."""
+    if node_rows == [] or not columns:
         raise ValueError("no numbers are left in it; check `delimiter`, `select` and `drop`")
     adjacent = columns == list(range(columns[0], columns[0] + len(columns)))
     chosen = slice(columns[0], columns[-1] + 1) if adjacent else columns
     values = grid.values[:, chosen]
     kinds = grid.kinds[:, chosen]
-    if rows is not None:
-        values = values[rows]
-        kinds = kinds[rows]
-    faulty, problem = _faulty_cells(values, kinds, axis)
+    if node_rows is not None:
+        values = values[node_rows]
+        kinds = kinds[node_rows]
+    faulty, problem = _faulty_cells(values, kinds, axis=0 if node_rows is None else 1)
     if faulty.any():
         i, j = divmod(int(faulty.argmax()), len(columns))
-        row = i if rows is None else rows[i]
+        row = i if node_rows is None else node_rows[i]
         raise ValueError(
             f"row {grid.row_numbers[row]}, column {grid.column(columns[j])} holds "
             f"{grid.cell(row, columns[j])[:40]!r}, which {problem}"
@@ -241,7 +242,7 @@ def _sound_values(
 
 
 def _faulty_cells(values: np.ndarray, kinds: np.ndarray, axis: int) -> tuple[np.ndarray, str]:
-    """Which cells cannot be used, and what is wrong with them."""
+    """Which cells cannot be used, and what is wrong with them. Observations run along `axis`."""
     has_kinds = kinds.any()
     faulty = np.isinf(values) | (kinds == TEXT) if has_kinds else np.isinf(values)
     if not has_kinds or faulty.any():

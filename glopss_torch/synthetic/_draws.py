@@ -1,11 +1,21 @@
 """Random numbers, series, places and networks for the simulated tables."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 
+from .._core.checks import check_choice, check_count
+
 Array = np.ndarray
+
+
+def check_request(model: str, models: Sequence[str], num_nodes: int, num_signals: int) -> None:
+    """Refuse a model that is not among the `models`, or a table too small to simulate."""
+    check_choice("model", model, models)
+    check_count("num_nodes", num_nodes, 4)
+    check_count("num_signals", num_signals, 4)
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:

@@ -8,10 +8,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from .._core.checks import check_choice, check_count
 from . import _genes, _places, _processes
 from ._distortions import distort
-from ._draws import Array
+from ._draws import Array, check_request
 from ._smooth import Seed
 
 _MODELS: dict[str, Callable[[Generator, int, int], tuple[Array, Array]]] = {
@@ -103,9 +102,7 @@ def sample_system(
         >>> sample_system("flow", 12, num_signals=50, seed=0).effects.shape
         torch.Size([12, 12])
     """
-    check_choice("model", model, SYSTEM_MODELS)
-    check_count("num_nodes", num_nodes, 4)
-    check_count("num_signals", num_signals, 4)
+    check_request(model, SYSTEM_MODELS, num_nodes, num_signals)
     rng = np.random.default_rng(seed)
     has_hidden = rng.random() < _SHARE_WITH_HIDDEN_NODES
     hidden = round(num_nodes * rng.uniform(0, 0.25)) if has_hidden else 0

@@ -6,9 +6,19 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from .._core.checks import check_choice, check_count
 from ._distortions import distort
-from ._draws import Array, distances, log_uniform, neighbours, network, places, series, spread, unit
+from ._draws import (
+    Array,
+    check_request,
+    distances,
+    log_uniform,
+    neighbours,
+    network,
+    places,
+    series,
+    spread,
+    unit,
+)
 from ._smooth import Sample, Seed
 
 
@@ -153,9 +163,7 @@ def sample_table(
         >>> sample_table("causal", 12, num_signals=50, seed=0).x.shape
         torch.Size([12, 50])
     """
-    check_choice("model", model, TABLE_MODELS)
-    check_count("num_nodes", num_nodes, 4)
-    check_count("num_signals", num_signals, 4)
+    check_request(model, TABLE_MODELS, num_nodes, num_signals)
     rng = np.random.default_rng(seed)
     memory = 0.0 if rng.random() < 0.25 else log_uniform(rng, 0.4, 50)
     on_network = model not in ("field", "independent")

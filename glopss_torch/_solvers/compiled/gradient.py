@@ -1,6 +1,7 @@
 """The backward pass. `implicit.py` derives it, and explains the refinement."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,20 @@ from ..implicit import ACCURACY, LEAST_CURVATURE, REFINEMENTS, WELL_CURVED
 from .jit import entry, inner
 from .linear import conjugate_gradients, filled, new_system
 from .records import Array
+
+
+class _Curvature(NamedTuple):
+    exact: Array  # 2 · degree²
+    lifted: Array  # the same, with its tiny values raised
+    is_well_curved: bool  # so that one solve is accurate
+
+
+class _Lack(NamedTuple):
+    """How far the equations are from holding."""
+
+    of_nodes: Array
+    worst: float  # infinite if one is NaN
+    largest_term: float  # of any equation, which the lack is measured against
 
 
 @entry
@@ -53,57 +68,56 @@ def _sums(i: Array, j: Array, values: Array, nodes: int) -> tuple[Array, Array]:
 
 
 @inner
-def _curvatures(i: Array, j: Array, weight: Array, nodes: int) -> tuple[Array, Array, bool]:
-    """2 · degree², the same with its tiny values lifted, and whether one solve is then accurate."""
-    curvature, lifted = _sums(i, j, weight, nodes)
+def _curvature(i: Array, j: Array, weight: Array, nodes: int) -> _Curvature:
+    degrees, _ = _sums(i, j, weight, nodes)
+    exact = np.empty(nodes)
     least = math.inf
     for node in range(nodes):
-        curvature[node] = 2 * curvature[node] ** 2
-        least = min(least, curvature[node])
+        exact[node] = 2 * degrees[node] ** 2
+        least = min(least, exact[node])
+    lifted = np.empty(nodes)
     for node in range(nodes):
-        lifted[node] = max(curvature[node], min(curvature[node] / least, 1e5) * LEAST_CURVATURE)
-    return curvature, lifted, least > WELL_CURVED
+        lifted[node] = max(exact[node], min(exact[node] / least, 1e5) * LEAST_CURVATURE)
+    return _Curvature(exact=exact, lifted=lifted, is_well_curved=least > WELL_CURVED)
 
 
 @inner
-def _errors(
-    i: Array, j: Array, result: Array, curvature: Array, y: Array
-) -> tuple[Array, float, float]:
-    """What each equation lacks; the worst lack, infinite if one is NaN; and the largest term."""
-    error, terms = _sums(i, j, result, len(y))
+def _lack(i: Array, j: Array, result: Array, curvature: Array, y: Array) -> _Lack:
+    """In the equations B · result + curvature · y = 0."""
+    lack, terms = _sums(i, j, result, len(y))
     worst = 0.0
-    size = 0.0
+    largest_term = 0.0
     for node in range(len(y)):
-        error[node] = -error[node] - curvature[node] * y[node]
-        worst = max(worst, math.inf if math.isnan(error[node]) else abs(error[node]))
-        size = max(size, terms[node] + abs(curvature[node] * y[node]))
-    return error, worst, size
+        lack[node] = -lack[node] - curvature[node] * y[node]
+        worst = max(worst, math.inf if math.isnan(lack[node]) else abs(lack[node]))
+        largest_term = max(largest_term, terms[node] + abs(curvature[node] * y[node]))
+    return _Lack(of_nodes=lack, worst=worst, largest_term=largest_term)
 
 
 @inner
 def _refine(i: Array, j: Array, weight: Array, result: Array, nodes: int, rtol: float) -> bool:
     """Take `result` from −g/2 to (Bᵀy − g)/2 in place, and say whether that is accurate."""
-    curvature, lifted, is_well_curved = _curvatures(i, j, weight, nodes)
+    curvature = _curvature(i, j, weight, nodes)
     system = new_system(i, j, np.empty(0), nodes)
     step = system.solution
     y = filled(nodes, 0.0)
     for solves in range(REFINEMENTS + 1):
-        error, worst, size = _errors(i, j, result, curvature, y)
-        if worst == math.inf:  # pass on an upstream infinity or NaN, as loss scaling expects
+        lack = _lack(i, j, result, curvature.exact, y)
+        if lack.worst == math.inf:  # pass on an upstream infinity or NaN, as loss scaling expects
             for edge in range(len(i)):
                 result[edge] = math.nan
             return True
-        if worst == 0 or (solves and worst <= ACCURACY * size):
+        if lack.worst == 0 or (solves and lack.worst <= ACCURACY * lack.largest_term):
             return True
         for node in range(nodes):
-            system.curvature[node] = lifted[node]
-            system.rhs[node] = error[node] / worst
-        conjugate_gradients(system, len(i), rtol if is_well_curved else 1e-10)
+            system.curvature[node] = curvature.lifted[node]
+            system.rhs[node] = lack.of_nodes[node] / lack.worst
+        conjugate_gradients(system, len(i), rtol if curvature.is_well_curved else 1e-10)
         for node in range(nodes):
-            y[node] += worst * step[node]
+            y[node] += lack.worst * step[node]
         for edge in range(len(i)):
-            result[edge] += worst * (step[i[edge]] + step[j[edge]])
-        if is_well_curved:
+            result[edge] += lack.worst * (step[i[edge]] + step[j[edge]])
+        if curvature.is_well_curved:
             return True
     return False
 

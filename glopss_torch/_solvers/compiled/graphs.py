@@ -37,11 +37,11 @@ def solve_graphs(source: Source, batch: KernelBatch, options: KernelOptions) -> 
     iterations = np.zeros(graphs, np.int64)
     degree = filled(graphs, 0.0)
     target = filled(graphs, 0.0)
-    edges = _List(np.empty((2, 0), np.int64), np.empty((2, 0)), 0)
+    edges = _List(pairs=np.empty((2, 0), np.int64), values=np.empty((2, 0)), length=0)
     nearest = edges
     for place, graph in enumerate(source.graphs):
-        z, possible = _distances(source, place, batch, options)
-        first = first_scale(z, possible, options)
+        z, possible_pairs = _distances(source, place, batch, options)
+        first = first_scale(z, possible_pairs, options)
         factor = math.exp(batch.log_factor[graph]) if len(batch.log_factor) else 1.0
         merged = merge_twins(z, first.nearest)
         solved, degree[graph] = at_degree(merged, first, factor, options)

@@ -49,9 +49,9 @@ def at_degree(
         solved = _certified(graph, scale, start, options)
         if is_last:
             return solved, mean_degree
-        mean_degree, counted = _mean_degree(solved, first.target)
+        mean_degree, counted_degree = _mean_degree(solved, first.target)
         is_solved = solved.point.residual <= options.tol
-        search = _advance(search, counted / first.target if is_solved else math.nan)
+        search = _advance(search, counted_degree / first.target if is_solved else math.nan)
         scale = first.scale * GRID**search.power
         if scale == solved.scale:
             if factor == 1:
@@ -67,7 +67,8 @@ def at_degree(
 @inlined
 def _certified(graph: Merged, scale: float, start: _Start, options: KernelOptions) -> Solved:
     """Newton on the pairs within the radii, which grow until no other pair can be an edge."""
-    dual, radius, neighbours = start
+    dual = start.dual
+    radius = start.radius
     steps = 0
     while True:
         candidates = pairs_within(graph.z, graph.members, scale, radius)
@@ -78,7 +79,7 @@ def _certified(graph: Merged, scale: float, start: _Start, options: KernelOption
             point = Point(dual=dual, slack=point.slack, residual=point.residual, steps=steps)
             return Solved(candidates=candidates, point=point, scale=scale)
         for node in range(len(dual)):
-            radius[node] = max(radius[node], _widened(dual[node], neighbours))
+            radius[node] = max(radius[node], _widened(dual[node], start.neighbours))
 
 
 @inner
@@ -122,10 +123,13 @@ def _warm_start(solved: Solved, scale: float, neighbours: float) -> _Start:
         else:
             dual[node] = before * growth**WARM_EXPONENT
     radius = filled(nodes, math.inf)
-    i, j, cost, _ = solved.candidates
-    for pair in range(len(i)):
-        radius[i[pair]] = min(radius[i[pair]], growth * cost[pair] - dual[j[pair]])
-        radius[j[pair]] = min(radius[j[pair]], growth * cost[pair] - dual[i[pair]])
+    candidates = solved.candidates
+    for pair in range(len(candidates.cost)):
+        i = candidates.i[pair]
+        j = candidates.j[pair]
+        cost = growth * candidates.cost[pair]
+        radius[i] = min(radius[i], cost - dual[j])
+        radius[j] = min(radius[j], cost - dual[i])
     for node in range(nodes):
         radius[node] = _widened(max(dual[node], radius[node]), neighbours)  # so that it has a pair
     return _Start(dual=dual, radius=radius, neighbours=neighbours)

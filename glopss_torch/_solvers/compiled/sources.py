@@ -27,7 +27,12 @@ def sources(batch: RaggedBatch, graphs: Sequence[int], sizes: list[int]) -> Iter
     needs_torch = batch.settings.precomputed or batch.settings.has_gaps
     if not needs_torch and not _product_pays(sizes, features):
         first_rows = np.array([batch.starts[graph] for graph in graphs])
-        yield Source(np.array(graphs), first_rows, as_array(batch.x), matrices=_NO_MATRICES)
+        yield Source(
+            graphs=np.array(graphs),
+            first_rows=first_rows,
+            signals=as_array(batch.x),
+            matrices=_NO_MATRICES,
+        )
         return
     for group in size_groups(sizes):
         nodes = max(sizes[place] for place in group)
@@ -48,8 +53,12 @@ def _product_pays(sizes: list[int], features: int) -> bool:
 
 def _given(batch: RaggedBatch, graphs: list[int]) -> Source:
     z = distance_matrices(batch, graphs).z  # a copy, so the kernel may overwrite it
-    first_rows = np.zeros(len(graphs), np.int64)
-    return Source(np.array(graphs), first_rows, signals=_NO_SIGNALS, matrices=as_array(z))
+    return Source(
+        graphs=np.array(graphs),
+        first_rows=np.zeros(len(graphs), np.int64),
+        signals=_NO_SIGNALS,
+        matrices=as_array(z),
+    )
 
 
 def _by_product(batch: RaggedBatch, graphs: list[int]) -> Source:

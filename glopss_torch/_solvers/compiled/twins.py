@@ -45,13 +45,8 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
             continue
         first_member[count] = node
         closest[count] = nearest[node, 0]
-        last = node
-        for other in range(node + 1, nodes if nearest[node, 0] == 0 else 0):
-            if z[node, other] == 0 and not is_taken[other] and _are_alike(z, node, other):
-                is_taken[other] = True
-                next_member[last] = other
-                last = other
-                members[count] += 1
+        if nearest[node, 0] == 0:
+            members[count] += _link_twins(z, node, is_taken, next_member)
         count += 1
     packed = z.reshape(z.size)[: count * count].reshape(count, count)
     if count < nodes:
@@ -69,6 +64,20 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
 def pairs_between(members: Array, i: int, j: int) -> float:
     """How many pairs of the whole graph the merged pair (i, j) stands for."""
     return members[i] * (members[j] if i != j else (members[i] - 1) / 2)
+
+
+@leaf
+def _link_twins(z: Array, node: int, is_taken: Array, next_member: Array) -> int:
+    """Chain the node's later twins behind it, mark them as taken, and count them."""
+    count = 0
+    last = node
+    for other in range(node + 1, len(z)):
+        if z[node, other] == 0 and not is_taken[other] and _are_alike(z, node, other):
+            is_taken[other] = True
+            next_member[last] = other
+            last = other
+            count += 1
+    return count
 
 
 @leaf
