@@ -143,7 +143,13 @@ def compare(
     groups = TableGroup(first, "the first group"), TableGroup(second, "the second group")
     nodes = groups[0].first_nodes()
     measure = _structure if estimator is None else measure_of(estimator)
-    plan = Relabellings(len(groups[0]), len(groups[1]), paired, permutations, seed)
+    plan = Relabellings(
+        num_first=len(groups[0]),
+        num_second=len(groups[1]),
+        is_paired=paired,
+        permutations=permutations,
+        seed=seed,
+    )
     _check_design(plan, block_length)
     first_rows, second_rows = (_rows(group, nodes, measure, progress) for group in groups)
     if plan.num_first == plan.num_second == 1:
@@ -156,9 +162,14 @@ def compare(
     else:
         tested, statistics = _between_tables(first_rows, second_rows, plan)
     _warn_if_too_small(plan)
-    return _comparison(
-        _Evidence(first_rows, second_rows, tested, statistics, plan), nodes, progress
+    evidence = _Evidence(
+        first=first_rows,
+        second=second_rows,
+        tested=tested,
+        statistics=statistics,
+        relabellings=plan,
     )
+    return _comparison(evidence, nodes, progress)
 
 
 def _structure(tables: Sequence[Tensor]) -> Tensor:

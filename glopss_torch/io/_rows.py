@@ -54,17 +54,14 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
             f"skipped {skipped} row(s) of title or comments; see `header_row` and `rows`",
             *notes,
         ]
-    is_rectangle = all(row.span == width for row in data)
-    if header.names and not is_rectangle:
-        data, width, of_short_rows = _with_short_rows(data, header.names, width, delimiter)
-        notes += of_short_rows
+    lines, width, of_short_rows = _rectangle(data, header.names, width, delimiter)
     around = [row for row in rows if not data[0].number <= row.number <= data[-1].number]
     return Roles(
         names=header.names[:width],
-        lines=[row.text if is_rectangle else _fitted(row, width) for row in data],
+        lines=lines,
         numbers=[row.number for row in data],
         width=width,
-        notes=notes,
+        notes=notes + of_short_rows,
         remarks=[row.text.replace(SEPARATOR, " ")[:500] for row in around[: 5 * SAMPLE]],
     )
 
@@ -97,14 +94,16 @@ def _check_comments(comments: set[Row], width: int, below: int) -> None:
             raise ValueError(f"row {row.number} is both a comment and data; remove it or its mark")
 
 
-def _with_short_rows(
+def _rectangle(
     data: list[Row], names: list[str], width: int, delimiter: str
-) -> tuple[list[Row], int, list[str]]:
-    """The rows filled up, the width without the columns that no row reaches, and notes."""
-    data, notes = padded_short_rows(data, width, delimiter)
+) -> tuple[list[str], int, list[str]]:
+    """The rows' texts at one width; that width, less any columns that no row reaches; and notes."""
+    if all(row.span == width for row in data):
+        return [row.text for row in data], width, []
+    data, notes = padded_short_rows(data, width, delimiter) if names else (data, [])
     used = min(width, max(row.filled for row in data)) if notes else width
     notes += [f"skipped column {name!r}, which has no value" for name in names[used:width]]
-    return data, used, notes
+    return [_fitted(row, used) for row in data], used, notes
 
 
 def _header(rows: list[Row], sample: list[Row], width: int, options: Options) -> _Header:

@@ -70,10 +70,14 @@ def test_every_config_runs(config, glopss, tmp_path):
         "--data.val_batches=1",
         "--data.batch_size=1",
     ]
+    settings = yaml.safe_load(config.read_text())
+    if "start_from" in settings:
+        limits += ["--start_from", ROOT / "glopss_torch/weights/table.pt"]
     assert glopss("train", "--config", config, "--output", tmp_path, *limits)[0] == 0
     assert yaml.safe_load(next(tmp_path.rglob("config.yaml")).read_text())["version"] == 1
     made_by = torch.load(tmp_path / "weights.pt", weights_only=True)["glopss_torch"]["made_by"]
-    assert (made_by["seed"], made_by["version"]) == (0, version("glopss-torch"))
+    assert made_by["seed"] == settings["seed_everything"]
+    assert made_by["version"] == version("glopss-torch")
     assert made_by["config"]["data"]["train_batches"] == 2
 
 
