@@ -1,4 +1,4 @@
-# The shipped weights of TableGLOPSS. It sees simulations only, and starts from the general weights.
+# The first stage of TableGLOPSS. It sees simulations only, and starts from the general weights.
 version: 1
 output: runs/table
 seed_everything: 0

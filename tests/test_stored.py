@@ -195,9 +195,14 @@ def test_batch_folders_of_each_method_resume(method, third, glopss, tmp_path):
 FOURTH = STORED.with_name("4")
 
 
-def test_the_table_weights_give_the_output_that_they_gave():
-    expected = torch.load(FOURTH / "expected.pt")
-    found = TableGLOPSS.from_pretrained()(expected["x"])
+@pytest.mark.parametrize(
+    ("weights", "folder"),
+    [(FOURTH / "table.pt", FOURTH), (None, STORED.with_name("5"))],
+    ids=["the first stage", "as shipped"],
+)
+def test_the_table_weights_give_the_output_that_they_gave(weights, folder):
+    expected = torch.load(folder / "expected.pt")
+    found = TableGLOPSS.from_pretrained(weights)(expected["x"])
     for field in ("adjacency", "probability", "sign", "direction"):
         assert_same(getattr(found, field), expected[field], 1e-4)
 

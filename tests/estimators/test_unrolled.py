@@ -151,8 +151,11 @@ def test_unfit_files_are_refused(tmp_path):
         UnrolledGLOPSS.from_pretrained(num_layers=3)
 
 
-@pytest.mark.parametrize("name", ["unrolled", "neural", "table"])
-def test_shipped_weights_say_what_made_them(name):
+@pytest.mark.parametrize(
+    ("name", "config", "seed"),
+    [("unrolled", "unrolled", 0), ("neural", "neural", 0), ("table", "table_second", 1)],
+)
+def test_shipped_weights_say_what_made_them(name, config, seed):
     made_by = read_record(ROOT / f"glopss_torch/weights/{name}.pt")["made_by"]
-    assert made_by["config"] == yaml.safe_load((ROOT / f"configs/{name}.yaml").read_text())
-    assert (made_by["seed"], made_by["version"]) == (0, "0.1.0")
+    assert made_by["config"] == yaml.safe_load((ROOT / f"configs/{config}.yaml").read_text())
+    assert (made_by["seed"], made_by["version"]) == (seed, "0.1.0")
