@@ -13,7 +13,6 @@ from .tables import shares
 _LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
 # Observations of a running mean. A shorter one makes nearby blocks alike, and raises false alarms.
 _LEAST_WINDOW = 41
-_STILL = 1e-6  # a running variance of normal scores that is only rounding
 _RIDGE = 0.1
 _TINY = 1e-12
 
@@ -38,7 +37,7 @@ def correlations(x: Tensor) -> Tensor:
 
 def graphs_of_correlations(correlation: Tensor) -> Graph:
     """What `GLOPSS` gives for standardized signals that have them, `[..., nodes, nodes]`."""
-    z = (2 - correlation - correlation.mT).clamp_min_(0)
+    z = (2 - (correlation + correlation.mT)).clamp_min_(0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a graph has mean degree")  # of a few tied observations
         return GLOPSS(metric="precomputed", tol=1e-4)(z)
@@ -53,6 +52,7 @@ def likeness(x: Tensor, lengths: list[int]) -> Tensor:
     are in all.
     """
     local = _locally_standardized(x, window=max(lengths[0], _LEAST_WINDOW))
+    local = local.where(~_stands_still(x, lengths), torch.nan)
     overall = correlations(local).fill_diagonal_(1.0)
     products = torch.stack([_mean_products(block, overall) for block in local.split(lengths, 1)])
     scale = products.diagonal(0, 1, 2).clamp_min(_TINY).rsqrt()
@@ -66,13 +66,23 @@ def likeness(x: Tensor, lengths: list[int]) -> Tensor:
 
 
 def _locally_standardized(x: Tensor, window: int) -> Tensor:
-    """By a running mean and deviation, since a short block could not spare its own.
-
-    Where a node stands still, it has a gap.
-    """
+    """By a running mean and deviation, since a short block could not spare its own."""
     centred = x - _running_mean(x, window)
     variance = _running_mean(centred.square(), window)
-    return (centred * variance.rsqrt()).where(variance > _STILL, torch.nan)
+    return centred * variance.clamp_min(_TINY).rsqrt()
+
+
+def _stands_still(x: Tensor, lengths: list[int]) -> Tensor:
+    """True throughout each block in which a node has one value, as a rare count often has.
+
+    Standardized, it would show only the running mean, which makes nearby blocks alike.
+    """
+    flags = []
+    for block in x.split(lengths, 1):
+        highest = block.nan_to_num(-torch.inf).amax(1, keepdim=True)
+        lowest = block.nan_to_num(torch.inf).amin(1, keepdim=True)
+        flags.append((highest == lowest).expand_as(block))
+    return torch.cat(flags, 1)
 
 
 def _running_mean(x: Tensor, window: int) -> Tensor:

@@ -73,3 +73,16 @@ def test_swaps_are_found_in_short_tables():
     tables = [swapped(chain(120), [1, 8], 60) for _ in range(20)]
     found = [find_changes(x, permutations=99) for x in tables]
     assert sum(bool(changes) and changes[0].nodes[0] in (1, 8) for changes in found) >= 12
+
+
+def outbreaks(nodes=16, length=120):
+    """Counts that are zero but for an outbreak or two, in weeks that are shuffled in threes."""
+    weeks = torch.arange(length)
+    peaks = length * torch.rand(2, 1, 1) + 4 * torch.randn(2, nodes, 1)
+    sizes = (1.5 * torch.randn(2, nodes, 1)).exp()
+    x = torch.poisson((sizes * (-(((weeks - peaks) / 5) ** 2)).exp()).sum(0)).double()
+    return x.view(nodes, -1, 3)[:, torch.randperm(length // 3)].flatten(1)
+
+
+def test_rare_counts_raise_few_false_alarms():
+    assert sum(bool(find_changes(outbreaks(), permutations=99)) for _ in range(40)) <= 5
