@@ -36,12 +36,12 @@ def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
     place = np.empty(2 * count, np.int64)
     for turn in range(2 * count):
         pair_and_side = by_target[2 * count - 1 - turn]
-        pair = np.uint64(pair_and_side >> 1)
-        side = pair_and_side & 1
-        source = np.uint64(pairs[1 - side, pair])
+        its_pair = np.uint64(pair_and_side >> 1)
+        target_side = pair_and_side & 1
+        source = np.uint64(pairs[1 - target_side, its_pair])
         row_ends[source] -= _ONE
         edge = row_ends[source]
         index[0, edge] = source
-        index[1, edge] = pairs[side, pair]
-        place[edge] = pair
+        index[1, edge] = pairs[target_side, its_pair]
+        place[edge] = its_pair
     return index, place
