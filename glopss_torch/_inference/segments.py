@@ -8,6 +8,7 @@ from torch.nn.functional import normalize, pad
 
 from .._estimators.glopss import GLOPSS
 from .._graph import Graph
+from .._signals.prepare import constant_rows
 from .tables import shares
 
 _LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
@@ -77,11 +78,7 @@ def _stands_still(x: Tensor, lengths: list[int]) -> Tensor:
 
     Standardized, it would show only the running mean, which makes nearby blocks alike.
     """
-    flags = []
-    for block in x.split(lengths, 1):
-        highest = block.nan_to_num(-torch.inf).amax(1, keepdim=True)
-        lowest = block.nan_to_num(torch.inf).amin(1, keepdim=True)
-        flags.append((highest == lowest).expand_as(block))
+    flags = [constant_rows(block)[:, None].expand_as(block) for block in x.split(lengths, 1)]
     return torch.cat(flags, 1)
 
 

@@ -89,6 +89,11 @@ def common_observations(signals: Signals) -> Tensor:
     return (seen_pairs / pairs).clamp_min(1)
 
 
+def constant_rows(x: Tensor) -> Tensor:
+    """Whether each row has one value, gaps aside, `[..., nodes]`. A row of gaps has none."""
+    return x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1)
+
+
 def unit_rows(x: Tensor) -> Tensor:
     """Each row at length 1, where its gaps count as its other entries do. Zeros stay."""
     x = x.to(widest(x.device))
@@ -164,7 +169,7 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
         raise ValueError(f"every value of x is below {1 / _LARGEST:g}; rescale the signals")
     if standardize:
         refuse(
-            x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1),
+            constant_rows(x),
             "node {} is constant, so it cannot be standardized; drop it, or do not standardize",
         )
     return has_gaps

@@ -17,6 +17,7 @@ from .._estimators.base import graphs_of, options_of
 from .._graph import Graph
 from .._inference.diagnose import findings
 from .._signals.named import split_names
+from .._signals.prepare import constant_rows
 from ..io._edges import read_graph
 from ..io._write import write_graph
 from ._folder import checksum, claim
@@ -203,7 +204,7 @@ class Job:
             by_length[item.x.shape[1]].append(item)
         for members in by_length.values():
             x, mask = padded_tables([item.x for item in members])
-            is_constant = x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1)
+            is_constant = constant_rows(x)
             for item, flags in zip(members, is_constant.tolist(), strict=True):
                 constant = [
                     repr(label) for label, flag in zip(item.labels, flags, strict=False) if flag
