@@ -18,7 +18,7 @@ from glopss_torch import (
     TableGLOPSS,
     UnrolledGLOPSS,
 )
-from glopss_torch._solvers.compiled import jit
+from glopss_torch._solvers.compiled import jit, linking
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same, finish, launch, signals
 
@@ -36,6 +36,15 @@ for name in glob.glob(os.environ["NUMBA_CACHE_DIR"] + "/**/*" + sys.argv[1], rec
 assert jit.entry(double)(4) == 8
 """
 
+UNCOMPILED = """
+import sys, torch
+from glopss_torch import GLOPSS
+x = torch.load(sys.argv[1] + "/x.pt").requires_grad_()
+index, weight = GLOPSS(3)(x).edges()
+(gradient,) = torch.autograd.grad(weight.square().sum(), x)
+torch.save((index, weight.detach(), gradient), sys.argv[1] + "/found.pt")
+"""
+
 
 def test_the_users_own_numba_code_compiles_after_a_solve():
     GLOPSS()(X)
@@ -49,6 +58,34 @@ def test_the_users_own_numba_code_compiles_after_a_solve():
             self.value = value
 
     assert Box(3).value == 3
+
+
+def test_the_kernel_runs_as_plain_python_when_numba_is_switched_off(tmp_path):
+    (tmp_path / "program.py").write_text(UNCOMPILED)
+    torch.save(X, tmp_path / "x.pt")
+    finish(
+        launch(tmp_path / "program.py", tmp_path, command=[sys.executable], NUMBA_DISABLE_JIT="1")
+    )
+    x = X.clone().requires_grad_()
+    index, weight = GLOPSS(3)(x).edges()
+    (gradient,) = torch.autograd.grad(weight.square().sum(), x)
+    torch.testing.assert_close(torch.load(tmp_path / "found.pt"), (index, weight, gradient))
+
+
+@pytest.mark.parametrize("knows_numba", [True, False])
+def test_an_inner_function_is_built_only_into_its_caller(knows_numba, monkeypatch):
+    """A Numba that keeps its code elsewhere builds it twice, with the same result."""
+    if not knows_numba:
+        monkeypatch.setattr(linking, "_MODULES", ("_renamed_module",))
+
+    @jit.inner
+    def double(value):
+        return 2 * value
+
+    assert numba.njit(lambda value: double(value) + 1)(4) == 9
+    (compiled,) = double.overloads.values()
+    is_built = bool(list(compiled.library.get_defined_functions()))
+    assert is_built != knows_numba
 
 
 @pytest.mark.parametrize("part", [".nbi", ".nbc"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..constants import BARRIER
 from .distances import apply_prior, from_products, from_signals, only_allowed, without_padding
-from .jit import entry, inlined, inner
+from .jit import entry, inner
 from .linear import filled
 from .optimum import Solved, at_degree
 from .records import Array, KernelBatch, KernelOptions, Slopes, Solutions, Source
@@ -67,7 +67,7 @@ def solve_graphs(source: Source, batch: KernelBatch, options: KernelOptions) -> 
     )
 
 
-@inlined
+@inner
 def _distances(
     source: Source, place: int, batch: KernelBatch, options: KernelOptions
 ) -> tuple[Array, int]:

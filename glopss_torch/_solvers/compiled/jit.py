@@ -15,39 +15,39 @@ from typing import Any, TypeVar
 import numba
 from numba.core.caching import FunctionCache, NullCache
 
+from .linking import CalleeCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No reassociation: Newton's carried slack depends on the order of its sums.
 _njit: Any = partial(
     numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
 )
+_callee: Any = partial(_njit, no_cpython_wrapper=True, pipeline_class=CalleeCompiler)
 _LARGE_FRAME = 2**17  # slots, which take a megabyte
 _SOLVERS = Path(__file__).parent.parent
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only the kernel calls."""
-    return _njit(no_cpython_wrapper=True)(function)
+    return _callee(function)
 
 
 def leaf(function: Function) -> Function:
     """As `inner`, for one that allocates nothing. It counts no references, so a call is free."""
-    return _njit(no_cpython_wrapper=True, _nrt=False)(function)
+    return _callee(_nrt=False)(function)
 
 
 def unordered(function: Function) -> Function:
     """As `leaf`, for one whose sums may be taken in any order, and so in vectors."""
-    return _njit(no_cpython_wrapper=True, _nrt=False, fastmath={"contract", "reassoc"})(function)
-
-
-def inlined(function: Function) -> Function:
-    """Compile a function into its one caller, so that all that it calls is optimised once less."""
-    return _njit(inline="always")(function)
+    return _callee(_nrt=False, fastmath={"contract", "reassoc"})(function)
 
 
 def entry(function: Function) -> Function:
     """Compile and cache a function that Python calls. It releases the GIL."""
     dispatcher = _njit(function)
+    if dispatcher is function:  # under NUMBA_DISABLE_JIT
+        return function
     dispatcher._cache = _cache_for(function)  # Numba has no public way to give a function its cache
     dispatcher.compile = _quickened(dispatcher.compile)
     return dispatcher

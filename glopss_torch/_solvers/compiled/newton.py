@@ -18,7 +18,7 @@ from ..constants import (
     START_NEIGHBOURS,
     STIFF,
 )
-from .jit import inlined, inner, leaf
+from .jit import inner, leaf
 from .linear import System, conjugate_gradients, filled, new_system
 from .records import Array, PairList, Point
 from .twins import pairs_between
@@ -36,7 +36,7 @@ class _Iterate(NamedTuple):
     free: int  # the nodes from here on keep λ = 0
 
 
-@inlined
+@inner
 def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
     """Solve to `tol`. A `start` of zeros asks for a guess. Nodes from `free` on keep λ = 0."""
     nodes = len(start)
@@ -110,7 +110,7 @@ def _first_guess(pairs: PairList, free: int, barrier: float) -> Array:
     return dual
 
 
-@inlined
+@inner
 def _iterate(
     pairs: PairList, dual: Array, free: int, barrier: float, tol: float, max_iter: int
 ) -> Point:

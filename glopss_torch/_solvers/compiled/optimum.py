@@ -7,7 +7,7 @@ import numpy as np
 
 from ..constants import BARRIER, START_NEIGHBOURS, STIFF, WARM_EXPONENT
 from ..search import GRID, LEAST_WEIGHT, NEW_SEARCH, advance
-from .jit import inlined, inner, leaf
+from .jit import inner, leaf
 from .linear import filled
 from .newton import newton, positive_root
 from .passes import least_gaps, misses_an_edge, pairs_within
@@ -31,7 +31,7 @@ class _Start(NamedTuple):
     neighbours: float  # half of the edges that a node is expected to have
 
 
-@inlined
+@inner
 def at_degree(
     graph: Merged, first: FirstScale, factor: float, options: KernelOptions
 ) -> tuple[Solved, float]:
@@ -64,7 +64,7 @@ def at_degree(
             start = _cold_start(graph, scale, neighbours)
 
 
-@inlined
+@inner
 def _certified(graph: Merged, scale: float, start: _Start, options: KernelOptions) -> Solved:
     """Newton on the pairs within the radii, which grow until no other pair can be an edge."""
     dual = start.dual

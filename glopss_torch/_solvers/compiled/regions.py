@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constants import BARRIER, STIFF
-from .jit import entry, inlined
+from .jit import entry, inner
 from .linear import filled
 from .newton import SMALL, newton
 from .records import Array, PairList, Point
@@ -110,7 +110,7 @@ def _region(pairs: PairList, dual: Array, is_seed: Array) -> _Region:
     return _Region(nodes=nodes[:size], pairs=inside)
 
 
-@inlined
+@inner
 def _near_seeds(pairs: PairList, is_seed: Array, nodes: int) -> Array:
     """Which free nodes are within `_HOPS` of a seed. There is a flag in `is_seed` for each."""
     free = len(is_seed)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..degree import CALIBRATION, DEFAULT_DEGREE, LOG_CLIP
-from .jit import inlined, inner, leaf
+from .jit import inner, leaf
 from .linear import filled
 from .passes import least_gaps, nearest_distances, partners_within
 from .records import Array, KernelOptions, Slopes
@@ -20,7 +20,7 @@ class FirstScale(NamedTuple):
     slopes: Slopes
 
 
-@inlined
+@inner
 def first_scale(z: Array, possible: int, options: KernelOptions) -> FirstScale:
     """For a graph with that many `possible` pairs."""
     nodes = len(z)
