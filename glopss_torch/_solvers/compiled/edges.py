@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import entry
+from .jit import entry, inner
 from .records import Array
 
 _ONE = np.uint64(1)  # indices are unsigned, so that Numba does not test them for a sign
@@ -12,36 +12,44 @@ _ONE = np.uint64(1)  # indices are unsigned, so that Numba does not test them fo
 def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
     """`edge_index` with both directions of `pairs`, and for each edge the place of its pair."""
     count = pairs.shape[1]
-    row_ends = np.empty(nodes, np.uint64)
-    for node in range(nodes):
-        row_ends[node] = 0
-    for side in range(2):
-        for pair in range(count):
-            row_ends[np.uint64(pairs[side, pair])] += _ONE
-    free = np.empty(nodes, np.uint64)  # the next free place in each node's row
-    total = np.uint64(0)
-    for node in range(nodes):
-        free[node] = total
-        total += row_ends[node]
-        row_ends[node] = total
+    index = np.empty((2, 2 * count), np.int64)
+    sources = index[0]
+    targets = index[1]
+    row_starts = _row_starts(pairs, nodes)
 
-    # Group the edges by their targets. Going through them in that order then sorts each row.
-    by_target = np.empty(2 * count, np.int64)  # holds 2 · pair + the side of the target
+    # Give each node the pairs that it is an end of, in any order.
+    unsorted_pairs = np.empty(2 * count, np.int64)
+    free = np.empty(nodes, np.uint64)  # the next free place in each node's row
+    for node in range(nodes):
+        free[node] = row_starts[node]
     for pair in range(count):
         for side in range(2):
-            target = np.uint64(pairs[side, pair])
-            by_target[free[target]] = 2 * pair + side
-            free[target] += _ONE
-    index = np.empty((2, 2 * count), np.int64)
+            source = np.uint64(pairs[side, pair])
+            sources[free[source]] = source
+            unsorted_pairs[free[source]] = pair
+            free[source] += _ONE
+
+    # Those edges rise by their sources. Turned round, they fill each row in the order of targets.
     place = np.empty(2 * count, np.int64)
-    for turn in range(2 * count):
-        pair_and_side = by_target[2 * count - 1 - turn]
-        its_pair = np.uint64(pair_and_side >> 1)
-        target_side = pair_and_side & 1
-        source = np.uint64(pairs[1 - target_side, its_pair])
-        row_ends[source] -= _ONE
-        edge = row_ends[source]
-        index[0, edge] = source
-        index[1, edge] = pairs[target_side, its_pair]
-        place[edge] = its_pair
+    free = row_starts
+    for edge in range(2 * count):
+        its_pair = np.uint64(unsorted_pairs[edge])
+        other_end = np.uint64(pairs[0, its_pair] + pairs[1, its_pair] - sources[edge])
+        targets[free[other_end]] = sources[edge]
+        place[free[other_end]] = its_pair
+        free[other_end] += _ONE
     return index, place
+
+
+@inner
+def _row_starts(pairs: Array, nodes: int) -> Array:
+    """The place of each node's first edge in the sorted list."""
+    starts = np.empty(nodes + 1, np.uint64)
+    for node in range(nodes + 1):
+        starts[node] = 0
+    for side in range(2):
+        for pair in range(pairs.shape[1]):
+            starts[np.uint64(pairs[side, pair]) + _ONE] += _ONE
+    for node in range(nodes):
+        starts[node + 1] += starts[node]
+    return starts

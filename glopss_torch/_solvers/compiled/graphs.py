@@ -12,7 +12,7 @@ from .linear import filled
 from .optimum import Solved, at_degree
 from .records import Array, KernelBatch, KernelOptions, Slopes, Solutions, Source
 from .scale import first_scale
-from .twins import NO_TWIN, Merged, merge_twins, pairs_between
+from .twins import Merged, list_pairs_between, merge_twins, pairs_between
 
 # The rows of values in a list of edges, and in a list of nearest pairs.
 _WEIGHT = 0
@@ -97,7 +97,7 @@ def _distances(
 @inner
 def _with_edges(edges: _List, solved: Solved, merged: Merged, first_row: int) -> _List:
     """With the pairs of positive slack appended, once for each two members of their ends."""
-    i, j, cost, members = solved.candidates
+    candidates = solved.candidates
     slack = solved.point.slack
     kept = np.empty(len(slack) + 1, np.uint32)
     count = 0
@@ -106,35 +106,34 @@ def _with_edges(edges: _List, solved: Solved, merged: Merged, first_row: int) ->
         count += slack[pair] > 0  # or else the next pair overwrites it
     room = 0.0
     for place in range(count):
-        room += pairs_between(members, i[kept[place]], j[kept[place]])
+        pair = kept[place]
+        room += pairs_between(merged.members, candidates.i[pair], candidates.j[pair])
 
-    pairs, values, length = _with_room(edges, int(room))
+    edges = _with_room(edges, int(room))
+    length = edges.length
     for place in range(count):
         pair = kept[place]
-        is_loop = i[pair] == j[pair]
-        one = merged.first_member[i[pair]]
-        while one != NO_TWIN:
-            other = merged.next_member[one] if is_loop else merged.first_member[j[pair]]
-            while other != NO_TWIN:
-                pairs[0, length] = first_row + min(one, other)
-                pairs[1, length] = first_row + max(one, other)
-                values[_WEIGHT, length] = slack[pair] / BARRIER
-                values[_COST, length] = cost[pair]
-                length += 1
-                other = merged.next_member[other]
-            one = merged.next_member[one]
-    return _List(pairs, values, length)
+        i = candidates.i[pair]
+        j = candidates.j[pair]
+        end = list_pairs_between(merged, i, j, first_row, edges.pairs, length)
+        for edge in range(length, end):
+            edges.values[_WEIGHT, edge] = slack[pair] / BARRIER
+            edges.values[_COST, edge] = candidates.cost[pair]
+        length = end
+    return _List(pairs=edges.pairs, values=edges.values, length=length)
 
 
 @inner
 def _with_slopes(nearest: _List, slopes: Slopes, scale: float, first_row: int) -> _List:
     """With those pairs appended, each with the slope in its cost."""
-    pairs, values, length = _with_room(nearest, len(slopes.i))
-    for pair in range(len(slopes.i)):
-        pairs[0, length + pair] = first_row + slopes.i[pair]
-        pairs[1, length + pair] = first_row + slopes.j[pair]
-        values[_SLOPE, length + pair] = slopes.slope[pair] / scale
-    return _List(pairs, values, length + len(slopes.i))
+    count = len(slopes.i)
+    nearest = _with_room(nearest, count)
+    for pair in range(count):
+        place = nearest.length + pair
+        nearest.pairs[0, place] = first_row + slopes.i[pair]
+        nearest.pairs[1, place] = first_row + slopes.j[pair]
+        nearest.values[_SLOPE, place] = slopes.slope[pair] / scale
+    return _List(pairs=nearest.pairs, values=nearest.values, length=nearest.length + count)
 
 
 @inner
@@ -148,4 +147,4 @@ def _with_room(listed: _List, more: int) -> _List:
         for place in range(listed.length):
             pairs[row, place] = listed.pairs[row, place]
             values[row, place] = listed.values[row, place]
-    return _List(pairs, values, listed.length)
+    return _List(pairs=pairs, values=values, length=listed.length)

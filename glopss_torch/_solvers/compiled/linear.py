@@ -22,7 +22,7 @@ class System(NamedTuple):
     curvature: Array
     rhs: Array
     solution: Array
-    work: Array  # [4, nodes]
+    work: Array  # [4, nodes], for `conjugate_gradients` alone
 
 
 @inner

@@ -240,7 +240,7 @@ def _fill_model(pairs: PairList, iterate: _Iterate, barrier: float, system: Syst
         system.rhs[node] = 0.0
         system.curvature[node] = _RIGID
     if has_lone_outlier:
-        gap = system.work[0]
+        gap = system.solution  # which is free until the system is solved
         _fill_smallest(pairs, iterate.slack, -1.0, gap)
         for node in range(iterate.free):
             if degrees[node] == 0 and dual[node] >= STIFF:

@@ -145,18 +145,19 @@ def _widened(dual: float, neighbours: float) -> float:
 @inner
 def _mean_degree(solved: Solved, target: float) -> tuple[float, float]:
     """As it is, and as the search counts it: a node's duplicates count up to the target only."""
-    i, j, cost, members = solved.candidates
+    pairs = solved.candidates
+    members = pairs.members
     slack = solved.point.slack
     duplicates = filled(len(members), 0.0)  # of all the node's members together
     ends = 0.0
     heaviest = 0.0
-    for pair in range(len(i)):
-        edges = pairs_between(members, i[pair], j[pair]) * (slack[pair] > 0)
+    for pair in range(len(slack)):
+        edges = pairs_between(members, pairs.i[pair], pairs.j[pair]) * (slack[pair] > 0)
         ends += 2 * edges
         heaviest = max(heaviest, slack[pair] / BARRIER)
-        if cost[pair] == 0:
-            duplicates[i[pair]] += edges
-            duplicates[j[pair]] += edges
+        if pairs.cost[pair] == 0:
+            duplicates[pairs.i[pair]] += edges
+            duplicates[pairs.j[pair]] += edges
     nodes = 0.0
     counted = ends
     for node in range(len(members)):

@@ -14,7 +14,7 @@ from .jit import inner, leaf
 from .linear import filled
 from .records import Array
 
-NO_TWIN = -1
+_NO_TWIN = -1
 
 
 class Merged(NamedTuple):
@@ -24,7 +24,7 @@ class Merged(NamedTuple):
     closest: Array  # each node's smallest distance
     members: Array  # how many nodes each stands for
     first_member: Array  # the first of those, by its number in the whole graph
-    next_member: Array  # for each node of the whole graph, its next twin or NO_TWIN
+    next_member: Array  # for each node of the whole graph, its next twin or _NO_TWIN
 
 
 @inner
@@ -37,7 +37,7 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
     next_member = np.empty(nodes, np.int64)
     is_taken = np.empty(nodes, np.int64)
     for node in range(nodes):
-        next_member[node] = NO_TWIN
+        next_member[node] = _NO_TWIN
         is_taken[node] = False
     count = 0
     for node in range(nodes):
@@ -64,6 +64,26 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
 def pairs_between(members: Array, i: int, j: int) -> float:
     """How many pairs of the whole graph the merged pair (i, j) stands for."""
     return members[i] * (members[j] if i != j else (members[i] - 1) / 2)
+
+
+@leaf
+def list_pairs_between(
+    merged: Merged, i: int, j: int, first_row: int, pairs: Array, place: int
+) -> int:
+    """Write those pairs into `pairs`, `[2, room]`, from `place` on, and return where they end.
+
+    The graph's nodes are numbered from `first_row` there.
+    """
+    one = merged.first_member[i]
+    while one != _NO_TWIN:
+        other = merged.next_member[one] if i == j else merged.first_member[j]
+        while other != _NO_TWIN:
+            pairs[0, place] = first_row + min(one, other)
+            pairs[1, place] = first_row + max(one, other)
+            place += 1
+            other = merged.next_member[other]
+        one = merged.next_member[one]
+    return place
 
 
 @leaf
