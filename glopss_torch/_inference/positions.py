@@ -1,12 +1,10 @@
 """The exact time of a change that the test has found, and the nodes that are most to blame."""
 
-import torch
 from torch import Tensor
 
-from .segments import correlations
+from .segments import correlations, ridged_precision
 
 _MARGIN = 1 / 48  # of the observations, at either end, where no change is placed
-_RIDGE = 0.1  # of the regressions of a node on the others
 
 
 def exact_position(x: Tensor, rough: int, nodes: Tensor) -> int:
@@ -28,9 +26,7 @@ def most_changed_first(nodes: Tensor, x: Tensor, position: int) -> Tensor:
     test's scores level off, and cannot rank them.
     """
     moved = correlations(x[:, position:]) - correlations(x[:, :position])
-    ridge = _RIDGE + len(x) / x.shape[1]
-    identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
-    precision = torch.linalg.inv(correlations(x) + ridge * identity)
+    precision = ridged_precision(correlations(x), observations=x.shape[1])
     of_residuals = (precision[nodes] @ moved).norm(dim=1) / precision[nodes, nodes].sqrt()
     return nodes[(moved[nodes].norm(dim=1) * of_residuals).argsort(descending=True)]
 
@@ -43,9 +39,8 @@ def _surprise(x: Tensor, fitted_on: slice, nodes: Tensor) -> Tensor:
     part = x[:, fitted_on]
     centred = (x - part.nanmean(1, keepdim=True).nan_to_num()).nan_to_num()
     covariance = centred[:, fitted_on] @ centred[:, fitted_on].T / part.shape[1]
-    ridge = _RIDGE * covariance.diagonal().mean() + len(x) / part.shape[1] + 1e-9
-    identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
-    precision = torch.linalg.inv(covariance + ridge * identity)
+    variance = covariance.diagonal().mean()
+    precision = ridged_precision(covariance, observations=part.shape[1], variance=variance)
     residuals = precision[nodes] @ centred / precision[nodes, nodes][:, None]
     variances = residuals[:, fitted_on].square().mean(1, keepdim=True) + 1e-6
     surprise = variances.log() / 2 + 3 * (residuals.square() / (4 * variances)).log1p()

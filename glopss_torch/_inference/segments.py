@@ -14,7 +14,7 @@ from .tables import shares
 _LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
 # Observations of a running mean. A shorter one makes nearby blocks alike, and raises false alarms.
 _LEAST_WINDOW = 41
-_RIDGE = 0.1
+_RIDGE = 0.1  # of the regressions of a node on the others
 _TINY = 1e-12
 
 
@@ -34,6 +34,17 @@ def correlations(x: Tensor) -> Tensor:
     scale = variances.where(varies, 1.0).rsqrt()
     is_known = varies & varies.T & (counts >= _LEAST_COMMON)
     return (covariances * scale * scale.T).where(is_known, 0.0)
+
+
+def ridged_precision(covariance: Tensor, observations: int, variance: Tensor | float = 1) -> Tensor:
+    """The inverse of `[nodes, nodes]`, with a ridge that grows as observations get few.
+
+    `variance` is that of a usual node.
+    """
+    nodes = len(covariance)
+    ridge = _RIDGE * variance + nodes / observations
+    identity = torch.eye(nodes, dtype=covariance.dtype, device=covariance.device)
+    return torch.linalg.inv(covariance + ridge * identity)
 
 
 def graphs_of_correlations(correlation: Tensor) -> Graph:
@@ -61,7 +72,7 @@ def likeness(x: Tensor, lengths: list[int]) -> Tensor:
     views = (
         shares(graphs_of_correlations(correlation).adjacency).sqrt(),
         _pattern(correlation),
-        _unexplained(products, overall, ridge=_RIDGE + len(x) / x.shape[1]),
+        _unexplained(products, ridged_precision(overall, observations=x.shape[1])),
     )
     return torch.stack([_inner_products(view) for view in views]).sum(0)
 
@@ -104,10 +115,10 @@ def _mean_products(x: Tensor, otherwise: Tensor) -> Tensor:
     return (values @ values.T + left_out * otherwise) / length
 
 
-def _unexplained(products: Tensor, overall: Tensor, ridge: float) -> Tensor:
+def _unexplained(products: Tensor, precision: Tensor) -> Tensor:
     """In each block, how each node's residual goes with the other nodes, at length 1."""
-    identity = torch.eye(len(overall), dtype=overall.dtype, device=overall.device)
-    with_residuals = torch.linalg.inv(overall + ridge * identity) @ products
+    identity = torch.eye(len(precision), dtype=precision.dtype, device=precision.device)
+    with_residuals = precision @ products
     return normalize(with_residuals * (1 - identity), dim=-1)
 
 

@@ -128,7 +128,7 @@ def _repeated_and_far(tallies: dict[int, _Tally]) -> set[float]:
 
 def _apart(tally: _Tally, ranges: float, least_distinct: int) -> dict[float, int]:
     """The outermost values that lie that many ranges beyond the others, with their counts."""
-    values, counts = tally
+    values = tally.values
     peeled = sorted(product(range(_OUTERMOST + 1), repeat=2), key=sum, reverse=True)
     for below, above in peeled:
         end = len(values) - above
@@ -139,7 +139,7 @@ def _apart(tally: _Tally, ranges: float, least_distinct: int) -> dict[float, int
         is_clear_above = not above or values[end] / 2 - values[end - 1] / 2 > reach
         if is_clear_below and is_clear_above:
             outer = [*range(below), *range(end, len(values))]
-            return dict(zip(values[outer].tolist(), counts[outer].tolist(), strict=True))
+            return dict(zip(values[outer].tolist(), tally.counts[outer].tolist(), strict=True))
     return {}
 
 

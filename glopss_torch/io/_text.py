@@ -59,9 +59,16 @@ class _Trial(NamedTuple):
     is_even: bool  # every row gets as many cells
 
 
+_UNSPLIT = _Trial(share_of_values=0.0, splits_any=False, is_even=True)
+
+
 def _sniff(lines: list[str]) -> str:
     """The delimiter that makes values of the most cells, late enough to be past any title."""
-    trials = {delimiter: _try(lines, delimiter) for delimiter in _DELIMITERS}
+    text = "".join(lines)
+    trials = {
+        delimiter: _try(lines, delimiter) if _occurs(delimiter, text) else _UNSPLIT
+        for delimiter in _DELIMITERS
+    }
     best = max(trials, key=lambda d: (trials[d].share_of_values, trials[d].splits_any))
     if best not in " ," or trials[best].is_even:
         return best
@@ -70,10 +77,11 @@ def _sniff(lines: list[str]) -> str:
     return next(even, best)
 
 
+def _occurs(delimiter: str, text: str) -> bool:
+    return bool(_SPACE.search(text)) if delimiter == " " else delimiter in text
+
+
 def _try(lines: list[str], delimiter: str) -> _Trial:
-    text = "".join(lines)
-    if not (_SPACE.search(text) if delimiter == " " else delimiter in text):
-        return _Trial(share_of_values=0.0, splits_any=False, is_even=True)
     rows = list(_split(lines, delimiter, strict=False))
     late = [row.cells() for row in rows[len(rows) // 2 :][-20:]]
     divided = [row for row in late if len(row) > 1]
