@@ -138,7 +138,9 @@ def _write(outcome: ADMMOutcome, running: _Running, residual: Tensor, iteration:
 
 def _history_row(running: _Running, before: ADMMState, regularizer: str) -> Tensor:
     """`[graphs, values]`, in the order of `_HISTORY`."""
-    _, problem, settings, state, _ = running
+    problem = running.problem
+    settings = running.settings
+    state = running.state
     residual = _residual(problem, before, state, settings)
     primal, dual = _primal_and_dual(problem, before, state, settings)
     objective = _objective(problem, state, settings, regularizer)
@@ -201,11 +203,14 @@ def _fit(start: ADMMState, problem: ADMMProblem) -> ADMMState:
                 f"{tuple(like.shape[1:])} for each of the {len(like)} graph(s)"
             )
         parts.append(part.detach().to(like).reshape(like.shape))
-    w, u, k, v, scalar_dual, degree_dual = parts
+    flat = ADMMState._make(parts)
     nodes = problem.nodes
-    w = (w + w.mT) / 2 * problem.pairs
-    k = k * nodes[:, :, None] * nodes[:, None]
-    return ADMMState(w, u * nodes, k, v, scalar_dual, degree_dual * nodes)
+    return flat._replace(
+        w=(flat.w + flat.w.mT) / 2 * problem.pairs,
+        u=flat.u * nodes,
+        k=flat.k * nodes[:, :, None] * nodes[:, None],
+        degree_dual=flat.degree_dual * nodes,
+    )
 
 
 def _residual(

@@ -50,10 +50,11 @@ class GroupSolution(NamedTuple):
 
 def make_group(batch: RaggedBatch, graphs: list[int], single: bool) -> Group:
     """In float64, or if `single`, in float32."""
-    z, rows, mask = distance_matrices(batch, graphs, single)
-    rows = rows.to(z.device)
+    matrices = distance_matrices(batch, graphs, single)
+    z = matrices.z
+    rows = matrices.rows.to(z.device)
     numbers = torch.tensor(graphs, device=z.device)
-    pairs = pair_mask(z, None if mask is None else mask.to(z.device))
+    pairs = pair_mask(z, None if matrices.mask is None else matrices.mask.to(z.device))
     fits = fits_float32(z.where(pairs, 1.0))
     z = _with_known_pairs(z.where(pairs, torch.inf), batch, rows, numbers)
     partners = (z < torch.inf).sum(-1, keepdim=True)

@@ -144,12 +144,13 @@ def _lower_barrier(pairs: Pairs, cost: Tensor, state: _State, tol: float) -> _St
     is settled fully before that, and then stays right. As λ falls, the slack sheds the rounding
     that it gathered while λ was large.
     """
-    dual, slack, degrees, barrier, _ = state
+    dual = state.dual
+    barrier = state.barrier
     curvature = (barrier / dual.square()).amin(1, keepdim=True)
     near = torch.where(curvature > 1e3 * SINGULAR, 0.3, max(tol / 10, 1e-13))
-    barrier = torch.where(_residual(dual, degrees, barrier) < near, barrier / 10, barrier)
+    barrier = torch.where(_residual(dual, state.degrees, barrier) < near, barrier / 10, barrier)
     total = pairs.spread(dual)
-    slack = slack.clamp(total * (1 - DRIFT) - cost, total * (1 + DRIFT) - cost)
+    slack = state.slack.clamp(total * (1 - DRIFT) - cost, total * (1 + DRIFT) - cost)
     return state._replace(
         slack=slack, degrees=pairs.degrees(slack.relu()), barrier=barrier.clamp_min(BARRIER)
     )
@@ -161,7 +162,10 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     It stands if it halves a small residual, or if it does not overshoot by a test on the slope: a
     difference of objective values would drown in rounding near the optimum.
     """
-    dual, slack, degrees, barrier, length = state
+    dual = state.dual
+    slack = state.slack
+    degrees = state.degrees
+    barrier = state.barrier
     goal = barrier / dual
     residual = _residual(dual, degrees, barrier)
     descent = (goal - degrees).where(wanted, 0.0)
@@ -179,6 +183,7 @@ def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: boo
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
     change = pairs.spread(step)
     slope = (descent * step).sum(1, keepdim=True)
+    length = state.length
     for _ in range(_TRIALS):
         moved = dual + length * step
         sums = pairs.degrees(slack.addcmul(length, change).relu_())

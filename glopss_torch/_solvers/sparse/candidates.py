@@ -66,13 +66,13 @@ def with_prior(
 
 def ranked(listed: Candidates, count: int, largest: bool) -> Tensor:
     """The places of each node's `count` nearest in the list, `[nodes, count]`, or else −1."""
-    nodes, i, j, _ = listed.pairs
+    pairs = listed.pairs
     by_distance = listed.z.repeat(2).argsort(descending=largest)
-    node, order = torch.cat([i, j])[by_distance].sort(stable=True)
+    node, order = torch.cat([pairs.i, pairs.j])[by_distance].sort(stable=True)
     rank = torch.arange(len(node), device=node.device) - torch.searchsorted(node, node)
     kept = rank < count
-    places = by_distance[order[kept]] % len(i)
-    return node.new_full((nodes, count), -1).index_put_((node[kept], rank[kept]), places)
+    places = by_distance[order[kept]] % len(pairs.i)
+    return node.new_full((pairs.nodes, count), -1).index_put_((node[kept], rank[kept]), places)
 
 
 def certified(
