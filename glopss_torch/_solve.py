@@ -150,7 +150,9 @@ def solve(
 
 
 def _solve(z: Any, mask: Any, given: Penalties, method: Method, record: bool) -> Solution:
-    z, layout, _ = prepare_distances("z", z, mask)
+    distances = prepare_distances("z", z, mask)
+    z = distances.x
+    layout = distances.layout
     checked = {name: _penalty(name, value, layout, z) for name, value in given._asdict().items()}
     penalties = Penalties(**checked)
     _check_costs(z, _scale(penalties))
@@ -188,7 +190,7 @@ def edge_list(found: Edges, gain: Scalar, layout: Layout) -> EdgeList:
     source, target = found.pairs.unbind()
     weight = found.weight
     if isinstance(gain, Tensor):
-        weight = weight * (gain.flatten()[found.owner[source]] if gain.ndim else gain)
+        weight = weight * (gain.flatten()[source // max(layout.nodes, 1)] if gain.ndim else gain)
     elif gain != 1:
         weight = weight * gain
     return EdgeList(

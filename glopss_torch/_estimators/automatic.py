@@ -24,7 +24,7 @@ class Automatic(Estimator):
 
     def _estimate(self, signals: Signals) -> Graph:
         layout = signals.layout
-        x = layout.unflatten(signals.x)
+        x = signals.given
         if layout.nodes <= MAX_TABLE_NODES:
             return self.general(x, layout.given_mask)
         warnings.warn(

@@ -172,7 +172,9 @@ class Estimator(Configurable):
         return prepare(x, mask, standardize=self.standardize, nan_policy=self.nan_policy)
 
     def _estimate(self, signals: Signals) -> Graph:
-        x, layout, _ = signals.double()
+        signals = signals.double()
+        x = signals.x
+        layout = signals.layout
         mask = layout.real_nodes(x.device)
         weights = self.estimate(x, mask)
         name = f"{type(self).__name__}.estimate"

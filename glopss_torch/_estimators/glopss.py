@@ -204,7 +204,9 @@ class GLOPSS(Estimator):
         if self.metric == "precomputed":
             return prepare_distances("x", x, mask)
         signals = super()._prepare(x, mask)
-        return signals._replace(x=unit_rows(signals.x)) if self.metric == "cosine" else signals
+        if self.metric == "cosine":
+            return signals._replace(given=unit_rows(signals.given))
+        return signals
 
     def _estimate(self, signals: Signals) -> Graph:
         if self._method.iterative and signals.layout.nodes > 1 and signals.layout.graphs:
@@ -246,7 +248,8 @@ class GLOPSS(Estimator):
         allowed: Pairs = None,
     ) -> tuple[Edges, Tensor | float]:
         """The optimum by Newton's method, and the factor that α and β put on its weights."""
-        x, layout, has_gaps = signals
+        x = signals.given
+        layout = signals.layout
         log_factor = None  # on the distances, or on the scale that gives the degree
         gain: Tensor | float = 1.0
         if self._raw:
@@ -254,7 +257,7 @@ class GLOPSS(Estimator):
         elif self.log_density is not None:
             log_density = self.log_density.to(x.device, widest(x.device))
             log_factor = -positive(log_density, _LOG_LIMIT).log().view(1)
-        inputs = Inputs(x=layout.unflatten(x), mask=layout.mask, batch=batch, log_factor=log_factor)
+        inputs = Inputs(x=x, mask=layout.mask, batch=batch, log_factor=log_factor)
         if prior is not None:
             index, weight = weighted_pairs("prior", prior, signals, batch)
             inputs = inputs._replace(prior=index, prior_factor=1 - self._strength(weight) * weight)
@@ -266,7 +269,7 @@ class GLOPSS(Estimator):
             by_degree=not self._raw,
             degree=self.degree,
             metric=self.metric,
-            has_gaps=has_gaps,
+            has_gaps=signals.has_gaps,
         )
         return optimum(inputs, settings), gain
 
@@ -282,7 +285,8 @@ class GLOPSS(Estimator):
 
     def _iterate(self, signals: Signals) -> Graph:
         """By the paper's iterations."""
-        x, layout, _ = signals
+        x = signals.x
+        layout = signals.layout
         check_fits(len(x), layout.nodes, BYTES_PER_PAIR, x.device, signals=x.shape[2])
         distances = squared_distances if self._raw else distinct_distances
         z = x if self.metric == "precomputed" else distances(signals.double())

@@ -115,8 +115,9 @@ class LatentLaplacian(Estimator):
         return {name: getattr(self, name) for name in names} | self._input_options()
 
     def _estimate(self, signals: Signals) -> LatentGraph:
-        signals = signals._replace(x=signals.x.detach()).double()
-        x, layout, _ = signals
+        signals = signals._replace(given=signals.given.detach()).double()
+        x = signals.x
+        layout = signals.layout
         real = layout.real_nodes(x.device)
         _check_size(real)
         z = distinct_distances(signals) / x.shape[-1]

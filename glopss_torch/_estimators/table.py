@@ -147,8 +147,9 @@ class TableGLOPSS(Trainable):
         return {} if self.progress else {"progress": False}
 
     def _run(self, signals: Signals, every_layer: bool, allowed: Pairs = None) -> list[Graph]:
-        signals = signals._replace(x=signals.x.detach()).double()
-        x, layout, _ = signals
+        signals = signals._replace(given=signals.given.detach()).double()
+        x = signals.x
+        layout = signals.layout
         if layout.nodes > MAX_NODES:
             raise ValueError(
                 f"TableGLOPSS takes up to {MAX_NODES:,} nodes, not {layout.nodes:,}; "

@@ -36,7 +36,8 @@ class Trainable(Estimator, ABC):
 
     def _check_fits(self, signals: Signals, kept_by_layer: float = 1.0) -> None:
         """With what autograd keeps of each layer, relative to what one needs to run."""
-        x, layout, _ = signals
+        x = signals.x
+        layout = signals.layout
         inputs = (x, *self.parameters())
         is_tracked = torch.is_grad_enabled() and any(value.requires_grad for value in inputs)
         per_pair = self._bytes_per_pair * (1 + is_tracked * kept_by_layer * self.num_layers)
@@ -57,9 +58,10 @@ class Distances(NamedTuple):
 
 def layer_distances(signals: Signals) -> Distances:
     """The squared distances. Layers need two nodes, so a smaller graph is replaced by padding."""
-    x, layout, _ = signals
+    x = signals.x
+    layout = signals.layout
     if layout.nodes < 2:
         nothing = x.new_zeros(len(x), 2, 1) + x[..., :0].sum()  # which keeps the gradient's path
         layout = layout._replace(mask=x.new_zeros(len(x), 2, dtype=torch.bool))
-        signals = signals._replace(x=nothing, layout=layout)
+        signals = signals._replace(given=layout.unflatten(nothing), layout=layout)
     return Distances(distinct_distances(signals), layout.mask)

@@ -22,7 +22,9 @@ NO_OVERLAP = "nodes {} and {} have no observation in common; drop one of them"
 
 def squared_distances(signals: Signals) -> Tensor:
     """`[graphs, nodes, nodes]`, exactly symmetric, zero on the diagonal and on padding."""
-    x, layout, has_gaps = signals
+    x = signals.x
+    layout = signals.layout
+    has_gaps = signals.has_gaps
     pairs = pair_mask(x, layout.mask)
     centred = centre(x, layout.mask, has_gaps)
     if has_gaps:
@@ -71,9 +73,9 @@ def noise_floor(x: Tensor, mask: Tensor | None, noise: float) -> Tensor:
 
 def distinct_distances(signals: Signals) -> Tensor:
     """`squared_distances`, with zero for those that are rounding noise."""
-    x, layout, _ = signals
+    layout = signals.layout
     z = squared_distances(signals)
-    return without_noise(z, x, layout.mask, noise_level(layout.dtype)) if z.numel() else z
+    return without_noise(z, signals.x, layout.mask, noise_level(layout.dtype)) if z.numel() else z
 
 
 def without_noise(z: Tensor, x: Tensor, mask: Tensor | None, noise: float) -> Tensor:

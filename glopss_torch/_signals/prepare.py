@@ -1,4 +1,4 @@
-"""From the caller's `x` to checked, flat signals or distances."""
+"""From the caller's `x` to checked signals or distances."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,28 +17,34 @@ _STRIP = 256  # rows compared with their columns at once; a whole transpose woul
 
 
 class Signals(NamedTuple):
-    x: Tensor  # [graphs, nodes, signals], in float32 or float64; zero on padding, NaN in gaps
+    given: Tensor  # [..., nodes, signals], in float32 or float64; zero on padding, NaN in gaps
     layout: Layout
     has_gaps: bool
 
+    @property
+    def x(self) -> Tensor:
+        """With a flat batch, `[graphs, nodes, signals]`."""
+        return _flat(self.given)
+
     def double(self) -> "Signals":
         """In float64, and so on the CPU if the device has none."""
-        x = double(self.x)
+        given = double(self.given)
         mask = self.layout.mask
-        layout = self.layout._replace(mask=None if mask is None else mask.to(x.device))
-        return self._replace(x=x, layout=layout)
+        layout = self.layout._replace(mask=None if mask is None else mask.to(given.device))
+        return self._replace(given=given, layout=layout)
 
 
 def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals:
-    """Check the caller's signals, `[..., nodes, signals]`, and flatten their batch."""
+    """Check the caller's signals, `[..., nodes, signals]`."""
     x = as_tensor("x", x)
     if x.ndim < 2 or x.shape[-1] == 0:
         raise ValueError(
             f"x has shape {tuple(x.shape)}; pass [..., nodes, signals] with at least one signal"
         )
-    x, layout = _flat(x, mask)
+    layout = _layout_of(x, mask)
+    x = _single_at_least(x)
     if layout.mask is not None:
-        x = x.where(layout.mask[..., None], 0.0)
+        x = x.where(layout.unflatten(layout.mask)[..., None], 0.0)
     if is_traced(x):
         x = x + _check(
             x.detach(),
@@ -51,7 +57,7 @@ def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals
         has_gaps = nan_policy == "omit"
     else:
         has_gaps = _check_signals(x, layout, standardize, nan_policy)
-    return Signals(x=_standardize(x) if standardize else x, layout=layout, has_gaps=has_gaps)
+    return Signals(given=_standardize(x) if standardize else x, layout=layout, has_gaps=has_gaps)
 
 
 def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
@@ -59,7 +65,8 @@ def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
     z = as_tensor(name, z)
     if z.ndim < 2 or z.shape[-1] != z.shape[-2]:
         raise ValueError(f"{name} has shape {tuple(z.shape)}; pass [..., nodes, nodes]")
-    z, layout = _flat(z, mask)
+    layout = _layout_of(z, mask)
+    z = _flat(_single_at_least(z))
     if layout.mask is not None:
         z = z.where(pair_mask(z, layout.mask), 0.0)
     traced = is_traced(z)
@@ -74,15 +81,15 @@ def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
         )
     if traced or not _check_distances(name, z.detach(), layout):
         z = (z / 2 + z.mT / 2).where(pair_mask(z, None), 0.0)
-    return Signals(x=z, layout=layout, has_gaps=False)
+    return Signals(given=layout.unflatten(z), layout=layout, has_gaps=False)
 
 
 def common_observations(signals: Signals) -> Tensor:
     """How many observations a pair of nodes has in common, on average, `[graphs, 1, 1]`."""
-    x, layout, has_gaps = signals
-    if not has_gaps:
+    x = signals.x
+    if not signals.has_gaps:
         return x.new_full((len(x), 1, 1), x.shape[-1])
-    nodes = node_counts(x, layout.mask)
+    nodes = node_counts(x, signals.layout.mask)
     seen = nodes - x.isnan().sum(1, keepdim=True)
     seen_pairs = (seen * (seen - 1)).sum(-1, keepdim=True)
     pairs = (nodes * (nodes - 1)).clamp_min(1)
@@ -103,13 +110,21 @@ def unit_rows(x: Tensor) -> Tensor:
     return (x * power.where(power > 0, 1.0).rsqrt()).where(seen, torch.nan)
 
 
-def _flat(x: Tensor, mask: Any) -> tuple[Tensor, Layout]:
-    """`x` as `[graphs, nodes, ...]` in float32 at least, and how the caller had it."""
-    mask = as_mask(mask, x.shape[:-1], x.device)
+def _layout_of(x: Tensor, mask: Any) -> Layout:
+    """How the caller has `x`, `[..., nodes, signals]`."""
     layout = Layout(shape=tuple(x.shape[:-1]), dtype=x.dtype, mask=None)
-    x = x.unsqueeze(0) if x.ndim == 2 else x.flatten(0, -3)
-    x = x if x.dtype in (torch.float32, torch.float64) else x.float()
-    return x, layout if mask is None else layout._replace(mask=mask.reshape(x.shape[:2]))
+    mask = as_mask(mask, layout.shape, x.device)
+    if mask is None:
+        return layout
+    return layout._replace(mask=mask.reshape(layout.graphs, layout.nodes))
+
+
+def _single_at_least(x: Tensor) -> Tensor:
+    return x if x.dtype in (torch.float32, torch.float64) else x.float()
+
+
+def _flat(x: Tensor) -> Tensor:
+    return x.unsqueeze(0) if x.ndim == 2 else x.flatten(0, -3)
 
 
 def _standardize(x: Tensor) -> Tensor:
@@ -148,6 +163,7 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
     """Raise for a faulty node, and say whether there are gaps."""
 
     def refuse(faulty: Tensor, problem: str) -> None:
+        faulty = faulty.reshape(layout.graphs, layout.nodes)
         faulty = faulty if layout.mask is None else faulty & layout.mask
         if faulty.any():
             graph, node = faulty.nonzero()[0].tolist()

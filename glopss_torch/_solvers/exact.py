@@ -99,8 +99,9 @@ class Method:
 def optimum(inputs: Inputs, settings: Settings) -> Edges:
     """The exact edges of every graph of a batch, differentiably."""
     settings = settings.resolved(inputs.x)
-    # `members` is the caller's row of each node of the batch, and `owner` is each row's graph.
-    batch, members, owner = line_up(inputs, settings)
+    lined_up = line_up(inputs, settings)
+    batch = lined_up.batch
+    members = lined_up.members  # the caller's row of each node of the batch
     try:
         parts = list(_parts(batch))
     except NodeError as error:
@@ -110,17 +111,18 @@ def optimum(inputs: Inputs, settings: Settings) -> Edges:
     _warn(on_graphs, settings)
 
     pairs = on_pairs.pairs if members is None else members[on_pairs.pairs]
+    nodes = math.prod(inputs.x.shape[:-1])
     if settings.solver == "compiled":
-        edge_index, place = kernel().both_directions(pairs, owner.shape[0])
+        edge_index, place = kernel().both_directions(pairs, nodes)
     else:
-        edge_index, place = both_directions(pairs[0], pairs[1], len(owner))
+        edge_index, place = both_directions(pairs[0], pairs[1], nodes)
     return Edges(
         weight=on_pairs.weight,
         log_scale=on_graphs.log_scale,
         pairs=pairs,
         edge_index=edge_index,
         place=place,
-        owner=owner,
+        owner=lined_up.owner,
         residual=on_graphs.residual,
         iterations=on_graphs.iterations,
         cost=on_pairs.cost,

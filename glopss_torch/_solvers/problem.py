@@ -4,6 +4,7 @@ All solve  minimise costᵀw − Σ log(Bw) + ‖w‖²,  w ≥ 0,  where cost =
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,11 @@ from torch import Tensor
 
 from .._core.precision import widest
 from .._signals.distances import noise_level
+
+# What stands for a result that only the gradient needs. A small graph would notice making it.
+LEFT_OUT_NODES = torch.empty(0, dtype=torch.long, device="cpu")
+LEFT_OUT_PAIRS = torch.empty(2, 0, dtype=torch.long, device="cpu")
+LEFT_OUT_VALUES = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
 class Settings(NamedTuple):
@@ -28,10 +34,7 @@ class Settings(NamedTuple):
         """With what only the values and the device of `x` can tell."""
         if self.solver == "compiled" and not x.is_cpu:
             raise ValueError(f"solver='compiled' runs on a CPU, not on {x.device}; use 'auto'")
-        return self._replace(
-            solver="compiled" if self.solver == "auto" and x.is_cpu else self.solver,
-            has_gaps=self.has_gaps and bool(x.isnan().any()),
-        )
+        return _resolved(self, on_cpu=x.is_cpu, has_gaps=self.has_gaps and bool(x.isnan().any()))
 
     @property
     def precomputed(self) -> bool:
@@ -49,6 +52,12 @@ class Settings(NamedTuple):
         return noise_level(dtype) if self.by_degree and not self.precomputed else 0.0
 
 
+@lru_cache(maxsize=16)
+def _resolved(settings: Settings, on_cpu: bool, has_gaps: bool) -> Settings:
+    solver = "compiled" if settings.solver == "auto" and on_cpu else settings.solver
+    return settings._replace(solver=solver, has_gaps=has_gaps)
+
+
 class Inputs(NamedTuple):
     """A batch as the caller has it. Its nodes are numbered by their rows, padding included."""
 
@@ -62,7 +71,10 @@ class Inputs(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """The optimum of such a batch. Only `weight` and `log_scale` carry the gradient."""
+    """The optimum of such a batch. Only `weight` and `log_scale` carry the gradient.
+
+    Unless the settings are `differentiable`, `owner`, `cost`, `nearest` and `slope` may be empty.
+    """
 
     weight: Tensor  # [edges]
     log_scale: Tensor  # [graphs]
@@ -123,9 +135,9 @@ class Optimum(NamedTuple):
 
 def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimum:
     """The solutions of disjoint sets of graphs as one, in the widest dtype of the `device`."""
+    if len(parts) <= 1:
+        return _converted(parts[0], device) if parts else _nothing(graphs, device)
     converted = [_converted(part, device) for part in parts]
-    if len(converted) <= 1:
-        return converted[0] if converted else _nothing(graphs, device)
     lists = zip(*(part.on_pairs for part in converted), strict=True)
     values = zip(*(part.on_graphs for part in converted), strict=True)
     return Optimum(

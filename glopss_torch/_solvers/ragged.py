@@ -9,28 +9,33 @@ import torch
 from torch import Tensor
 
 from .known import NamedPairs, ends_of, named_pairs, renumbered
-from .problem import Inputs, RaggedBatch, Settings
+from .problem import LEFT_OUT_NODES, Inputs, RaggedBatch, Settings
 
 
 class LinedUp(NamedTuple):
     batch: RaggedBatch
     members: Tensor | None  # the caller's row of each of its nodes; None if none has moved
-    owner: Tensor  # the graph of each of the caller's rows
+    owner: Tensor  # the graph of each of the caller's rows; as in `Edges`, it may be left out
 
 
 def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
     """Leave out the padding and the nodes that can have no edge, and sort the rest by graph."""
     *shape, nodes, _ = inputs.x.shape
     rows = inputs.x.flatten(0, -2) if shape else inputs.x
-    owner, graphs = _owners(inputs)
-    log_factor = None if inputs.log_factor is None else inputs.log_factor.expand(graphs)
     has_pairs = inputs.prior is not None or inputs.allowed is not None
     is_regular = inputs.mask is None and inputs.batch is None
     if is_regular and not has_pairs and settings.metric == "euclidean":
-        starts = [graph * nodes for graph in range(graphs + 1)]
-        batch = RaggedBatch(x=rows, starts=starts, settings=settings, log_factor=log_factor)
+        graphs = math.prod(shape)
+        batch = RaggedBatch(
+            x=rows,
+            starts=[graph * nodes for graph in range(graphs + 1)],
+            settings=settings,
+            log_factor=_for_each(inputs.log_factor, graphs),
+        )
+        owner = _regular_owners(inputs.x) if settings.differentiable else LEFT_OUT_NODES
         return LinedUp(batch=batch, members=None, owner=owner)
 
+    owner, graphs = _owners(inputs)
     is_kept = None if inputs.mask is None else inputs.mask.flatten()
     if settings.metric == "cosine":
         is_kept = rows.nan_to_num().any(-1)  # padding is zero too
@@ -46,7 +51,7 @@ def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
         x=rows.index_select(0, members) if has_moved else rows,
         starts=list(accumulate(sizes.tolist(), initial=0)),
         settings=settings,
-        log_factor=log_factor,
+        log_factor=_for_each(inputs.log_factor, graphs),
         columns=members % max(nodes, 1) if settings.precomputed else None,
         allowed=None if allowed is None else renumbered(allowed, members, len(rows)).pairs,
     )
@@ -63,11 +68,20 @@ def _owners(inputs: Inputs) -> tuple[Tensor, int]:
     if inputs.batch is not None:
         labels, owner = inputs.batch.unique(return_inverse=True)
         return owner, len(labels)
-    *shape, nodes, _ = inputs.x.shape
+    return _regular_owners(inputs.x), math.prod(inputs.x.shape[:-2])
+
+
+def _regular_owners(x: Tensor) -> Tensor:
+    """Each row's graph, for `x` of `[..., nodes, features]`."""
+    *shape, nodes, _ = x.shape
     graphs = math.prod(shape)
     if graphs == 1:
-        return torch.zeros(nodes, dtype=torch.long, device=inputs.x.device), 1
-    return torch.arange(graphs, device=inputs.x.device).repeat_interleave(nodes), graphs
+        return torch.zeros(nodes, dtype=torch.long, device=x.device)
+    return torch.arange(graphs, device=x.device).repeat_interleave(nodes)
+
+
+def _for_each(log_factor: Tensor | None, graphs: int) -> Tensor | None:
+    return None if log_factor is None else log_factor.expand(graphs)
 
 
 def _named(name: str, index: Tensor, inputs: Inputs, owner: Tensor, graphs: int) -> NamedPairs:

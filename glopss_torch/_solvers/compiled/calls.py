@@ -14,7 +14,15 @@ from ..constants import BARRIER
 from ..implicit import INACCURATE, solve_tolerance
 from ..newton.iteration import Outcome
 from ..newton.pairs import SparsePairs
-from ..problem import OnGraphs, OnPairs, Optimum, RaggedBatch, Settings
+from ..problem import (
+    LEFT_OUT_PAIRS,
+    LEFT_OUT_VALUES,
+    OnGraphs,
+    OnPairs,
+    Optimum,
+    RaggedBatch,
+    Settings,
+)
 from . import distances, gradient
 from .edges import sorted_edges
 from .graphs import solve_graphs
@@ -85,12 +93,13 @@ def _shares(source: Source, batch: KernelBatch) -> list[Source]:
 
 def _as_optimum(found: Solutions) -> Optimum:
     has_spare_room = not found.pairs.flags.c_contiguous  # which a copy lets go of
+    kept = found.for_gradient
     on_pairs = OnPairs(
         pairs=torch.from_numpy(found.pairs.copy() if has_spare_room else found.pairs),
         weight=torch.from_numpy(found.weight.copy() if has_spare_room else found.weight),
-        cost=torch.from_numpy(found.cost),
-        nearest=torch.from_numpy(found.nearest),
-        slope=torch.from_numpy(found.slope),
+        cost=LEFT_OUT_VALUES if kept is None else torch.from_numpy(kept.cost),
+        nearest=LEFT_OUT_PAIRS if kept is None else torch.from_numpy(kept.nearest),
+        slope=LEFT_OUT_VALUES if kept is None else torch.from_numpy(kept.slope),
     )
     on_graphs = OnGraphs(
         log_scale=torch.from_numpy(found.log_scale),

@@ -10,7 +10,7 @@ from .distances import apply_prior, from_products, from_signals, only_allowed, w
 from .jit import entry, inner
 from .linear import filled
 from .optimum import Solved, at_degree
-from .records import Array, KernelBatch, KernelOptions, Slopes, Solutions, Source
+from .records import Array, ForGradient, KernelBatch, KernelOptions, Slopes, Solutions, Source
 from .scale import first_scale
 from .twins import Merged, list_pairs_between, merge_twins, pairs_between
 
@@ -53,12 +53,15 @@ def solve_graphs(source: Source, batch: KernelBatch, options: KernelOptions) -> 
         target[graph] = first.target
     weight = edges.values[_WEIGHT]
     cost = edges.values[_COST]
-    return Solutions(
-        pairs=edges.pairs[:, : edges.length],
-        weight=weight[: edges.length],
+    for_gradient = ForGradient(
         cost=cost[: edges.length],
         nearest=nearest.pairs[:, : nearest.length],
         slope=nearest.values[_SLOPE, : nearest.length],
+    )
+    return Solutions(
+        pairs=edges.pairs[:, : edges.length],
+        weight=weight[: edges.length],
+        for_gradient=for_gradient if options.differentiable else None,
         log_scale=log_scale,
         residual=residual,
         iterations=iterations,

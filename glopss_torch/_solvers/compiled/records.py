@@ -65,14 +65,18 @@ class Slopes(NamedTuple):
     slope: Array
 
 
+class ForGradient(NamedTuple):
+    cost: Array
+    nearest: Array
+    slope: Array
+
+
 class Solutions(NamedTuple):
     """What the kernel returns. `OnPairs` and `OnGraphs` explain the fields."""
 
     pairs: Array
     weight: Array
-    cost: Array
-    nearest: Array
-    slope: Array
+    for_gradient: ForGradient | None  # if the options are `differentiable`
     log_scale: Array
     residual: Array
     iterations: Array
