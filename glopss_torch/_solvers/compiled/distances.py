@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._signals.distances import CANCELLED
 from .jit import entry, inner, leaf, unordered
-from .linear import filled
+from .linear import filled, square_at_start
 from .records import Array
 
 _BLOCK = 4  # features that one pass over a row keeps in registers
@@ -145,13 +145,12 @@ def _merge_duplicates(z: Array, floor: float) -> None:
 @inner
 def without_padding(padded: Array, nodes: int) -> Array:
     """The matrix of a graph's own nodes, packed into the same memory."""
-    width = len(padded)
-    flat = padded.reshape(padded.size)
-    if nodes < width:
+    packed = square_at_start(padded, nodes)
+    if nodes < len(padded):
         for i in range(nodes):
             for j in range(nodes):
-                flat[np.uint64(i * nodes + j)] = flat[np.uint64(i * width + j)]
-    return flat[: nodes * nodes].reshape(nodes, nodes)
+                packed[i, j] = padded[i, j]
+    return packed
 
 
 @leaf

@@ -37,7 +37,7 @@ def solve_graphs(source: Source, batch: KernelBatch, options: KernelOptions) -> 
     iterations = np.zeros(graphs, np.int64)
     degree = filled(graphs, 0.0)
     target = filled(graphs, 0.0)
-    edges = _List(pairs=np.empty((2, 0), np.int64), values=np.empty((2, 0)), length=0)
+    edges = _new_list(room=0)
     nearest = edges
     for place, graph in enumerate(source.graphs):
         z, possible_pairs = _distances(source, place, batch, options)
@@ -143,11 +143,14 @@ def _with_slopes(nearest: _List, slopes: Slopes, scale: float, first_row: int) -
 def _with_room(listed: _List, more: int) -> _List:
     if listed.length + more <= listed.pairs.shape[1]:
         return listed
-    room = 3 * listed.length + more
-    pairs = np.empty((2, room), np.int64)
-    values = np.empty((2, room))
+    larger = _new_list(room=3 * listed.length + more)
     for row in range(2):
         for place in range(listed.length):
-            pairs[row, place] = listed.pairs[row, place]
-            values[row, place] = listed.values[row, place]
-    return _List(pairs=pairs, values=values, length=listed.length)
+            larger.pairs[row, place] = listed.pairs[row, place]
+            larger.values[row, place] = listed.values[row, place]
+    return _List(pairs=larger.pairs, values=larger.values, length=listed.length)
+
+
+@inner
+def _new_list(room: int) -> _List:
+    return _List(pairs=np.empty((2, room), np.int64), values=np.empty((2, room)), length=0)

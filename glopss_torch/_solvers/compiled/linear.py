@@ -35,6 +35,12 @@ def filled(size: int, value: float) -> Array:
 
 
 @inner
+def square_at_start(matrix: Array, size: int) -> Array:
+    """The start of the matrix's memory, as `[size, size]`."""
+    return matrix.reshape(matrix.size)[: size * size].reshape(size, size)
+
+
+@inner
 def new_system(i: Array, j: Array, copies: Array, nodes: int) -> System:
     """A system on those edges, whose `curvature` and `rhs` are still to be filled."""
     return System(

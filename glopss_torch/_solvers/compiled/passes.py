@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
+from .flags import WORD, Flags, list_flagged, new_flags
 from .jit import inner, leaf
 from .linear import filled
 from .records import Array, PairList
 
 _LARGEST = 1e308
-_WORD = 8  # flags that are tested at once, as one integer
 _SHORT_ROW = 64  # up to here, a scan with no branch beats one that skips words
 _TIE = 1 + 1e-12  # a tie that rounding hides still counts
 
@@ -30,16 +30,12 @@ def nearest_distances(z: Array, count: int) -> Array:
     nodes = len(z)
     bound = _bounds(z, count)
     nearest = np.empty((nodes, count))
-    words = np.zeros(nodes // _WORD + 1, np.uint64)
-    is_close = words.view(np.uint8)
-    close = np.empty(nodes + _WORD, np.uint32)
+    flags = new_flags(nodes)
+    close = np.empty(nodes + WORD, np.uint32)
     for i in range(nodes):
         for rank in range(count):
             nearest[i, rank] = math.inf
-        limit = _least(bound[i], _LARGEST)
-        for j in range(nodes):
-            is_close[j] = z[i, j] <= limit
-        for place in range(_flagged(words, is_close, nodes, close)):
+        for place in range(partners_within(z, i, _least(bound[i], _LARGEST), flags, close)):
             value = z[i, close[place]]
             for rank in range(count):  # insertion, with no branch
                 held = nearest[i, rank]
@@ -69,21 +65,6 @@ def _bounds(z: Array, count: int) -> Array:
     return bound
 
 
-@leaf
-def _flagged(words: Array, flags: Array, size: int, places: Array) -> int:
-    """Fill `places` with those of the first `size` flags that are set, and return their number.
-
-    `words` is the same memory as `flags`, so that runs of unset flags are passed over at once.
-    """
-    count = 0
-    for word in range((size + _WORD - 1) // _WORD):
-        if words[word]:
-            for place in range(_WORD * word, _WORD * word + _WORD):
-                places[np.uint64(count)] = place
-                count += flags[place]
-    return count
-
-
 @inner
 def least_gaps(z: Array, scale: float, dual: Array) -> Array:
     """Each node's least cost_ij − λ_j: the λ at which it gains its first edge."""
@@ -99,11 +80,11 @@ def least_gaps(z: Array, scale: float, dual: Array) -> Array:
 def pairs_within(z: Array, members: Array, scale: float, radius: Array) -> PairList:
     """The pairs i ≤ j whose cost is below radius_i + radius_j."""
     nodes = len(z)
-    room = nodes * (nodes + 1) // 2 + _WORD
+    room = nodes * (nodes + 1) // 2 + WORD
     lower = np.empty(room, np.uint32)
     higher = np.empty(room, np.uint32)
-    words = np.zeros(nodes // _WORD + 1, np.uint64)
-    is_near = words.view(np.uint8)
+    flags = new_flags(nodes)
+    is_near = flags.is_set
     count = 0
     for j in range(nodes):
         radius_j = radius[j]
@@ -116,7 +97,7 @@ def pairs_within(z: Array, members: Array, scale: float, radius: Array) -> PairL
         for i in range(j + 1):
             is_near[i] = scale * z[j, i] < radius_j + radius[i]
         first = count
-        count += _flagged(words, is_near, j + 1, lower[count:])
+        count += list_flagged(flags, j + 1, lower[count:])
         for pair in range(np.uint64(first), np.uint64(count)):
             higher[pair] = j
     cost = np.empty(count)
@@ -142,9 +123,8 @@ def misses_an_edge(z: Array, scale: float, radius: Array, dual: Array) -> bool:
 
 
 @leaf
-def partners_within(z: Array, node: int, bound: float, words: Array, partners: Array) -> int:
-    """List the node's partners up to that distance, and return their number."""
-    is_close = words.view(np.uint8)
+def partners_within(z: Array, node: int, bound: float, flags: Flags, partners: Array) -> int:
+    """Fill `partners` with the node's up to that distance, and return their number."""
     for other in range(len(z)):
-        is_close[other] = z[node, other] <= bound
-    return _flagged(words, is_close, len(z), partners)
+        flags.is_set[other] = z[node, other] <= bound
+    return list_flagged(flags, len(z), partners)

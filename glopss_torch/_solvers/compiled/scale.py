@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..degree import CALIBRATION, DEFAULT_DEGREE, LOG_CLIP
+from .flags import WORD, new_flags
 from .jit import inner, leaf
 from .linear import filled
 from .passes import least_gaps, nearest_distances, partners_within
@@ -134,13 +135,13 @@ def _slopes(z: Array, nearest: Array, k: int, tied: float, influence: Array) -> 
     """The pairs that the closed form rests on, and its logarithm's slope in their distances."""
     nodes = len(z)
     found = _empty_slopes(nodes * (k + 1))
-    words = np.zeros(nodes // 8 + 1, np.uint64)
-    partners = np.empty(nodes + 8, np.uint32)
+    flags = new_flags(nodes)
+    partners = np.empty(nodes + WORD, np.uint32)
     by_rank = np.empty(k + 1)
     count = 0
     for node in range(nodes):
         _slopes_of_q(nearest, node, tied, by_rank)
-        for place in range(partners_within(z, node, nearest[node, k], words, partners)):
+        for place in range(partners_within(z, node, nearest[node, k], flags, partners)):
             other = partners[place]
             rank = 0
             for before in range(k):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inner, leaf
-from .linear import filled
+from .linear import filled, square_at_start
 from .records import Array
 
 _NO_TWIN = -1
@@ -48,7 +48,7 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
         if nearest[node, 0] == 0:
             members[count] += _link_twins(z, node, is_taken, next_member)
         count += 1
-    packed = z.reshape(z.size)[: count * count].reshape(count, count)
+    packed = square_at_start(z, count)
     if count < nodes:
         _keep_first_members(z, first_member, members, packed)
     return Merged(
