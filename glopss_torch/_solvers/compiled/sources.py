@@ -16,13 +16,16 @@ from .records import Array, Source
 _PRODUCT_FROM_SIZE = 20_000
 _PRODUCT_FROM_FEATURES = 16
 _HELD_VALUES = 2**19  # of the signals and the products of one call: 4 MB, which stay in cache
-_STRIP = 128  # rows of a product that are taken together, up to the diagonal
+_STRIP = 96  # rows of a product that are taken together, up to the diagonal
 _NO_SIGNALS = np.empty((0, 0))
 _NO_MATRICES = np.empty((0, 0, 0))
 
 
 def sources(batch: RaggedBatch, graphs: Sequence[int], sizes: list[int]) -> Iterator[Source]:
-    """Those of the graphs, in as many parts as keep the memory small."""
+    """Those of the graphs, in as many parts as keep the memory small.
+
+    Each part may overwrite the one before.
+    """
     features = batch.x.shape[1]
     needs_torch = batch.settings.precomputed or batch.settings.has_gaps
     if not needs_torch and not _product_pays(sizes, features):
@@ -37,9 +40,14 @@ def sources(batch: RaggedBatch, graphs: Sequence[int], sizes: list[int]) -> Iter
     for group in size_groups(sizes):
         nodes = max(sizes[place] for place in group)
         count = max(1, _HELD_VALUES // (nodes * (nodes + features))) * torch.get_num_threads()
-        for first in range(0, len(group), count):
-            members = [graphs[place] for place in group[first : first + count]]
-            yield _given(batch, members) if needs_torch else _by_product(batch, members)
+        numbers = [graphs[place] for place in group]
+        parts = [numbers[first : first + count] for first in range(0, len(numbers), count)]
+        if needs_torch:
+            yield from (_given(batch, part) for part in parts)
+            continue
+        # New memory for each part would cost long signals as much as their product does.
+        room = batch.x.new_empty(2, len(parts[0]) * nodes * features, dtype=torch.float64)
+        yield from (_by_product(batch, part, room) for part in parts)
 
 
 def as_array(values: Tensor) -> Array:
@@ -61,20 +69,21 @@ def _given(batch: RaggedBatch, graphs: list[int]) -> Source:
     )
 
 
-def _by_product(batch: RaggedBatch, graphs: list[int]) -> Source:
-    """In float64, which is exact enough, and of one triangle, which costs what float32 would."""
-    x = _padded_signals(batch, graphs).double()
-    count, nodes, features = x.shape
+def _by_product(batch: RaggedBatch, graphs: list[int], room: Tensor) -> Source:
+    """In float64, which is exact enough, and of one triangle, which costs what float32 would.
+
+    `room`, `[2, values]`, takes two copies of the signals.
+    """
+    padded = _padded_signals(batch, graphs)
+    count, nodes, features = padded.shape
+    x, centred = room[:, : padded.numel()].view(2, count, nodes, features)
+    x.copy_(padded)
     # An offset would cancel. Unlike the mean, a node's own signal keeps whole numbers whole.
-    centred = x - x[:, :1]
+    torch.sub(x, x[:, :1], out=centred)
     products = torch.from_numpy(np.empty((count, nodes, nodes)))  # NumPy asks for huge pages
-    if nodes <= _STRIP:
-        torch.bmm(centred, centred.mT, out=products)
-    else:
-        for signals, product in zip(centred, products, strict=True):
-            for start in range(0, nodes, _STRIP):
-                end = start + _STRIP
-                torch.mm(signals[start:end], signals[:end].T, out=product[start:end, :end])
+    for start in range(0, nodes, _STRIP):
+        end = start + _STRIP
+        torch.bmm(centred[:, start:end], centred[:, :end].mT, out=products[:, start:end, :end])
     return Source(
         graphs=np.array(graphs),
         first_rows=np.arange(count) * nodes,
