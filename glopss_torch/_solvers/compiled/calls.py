@@ -183,4 +183,5 @@ def _runs_of_graphs(pairs: Array, owner: Array) -> list[slice]:
 def signal_gradient(x: Tensor, ends: Tensor, grad: Tensor) -> Tensor:
     """The gradient in `x`, `[rows, features]`, from that in the squared distances of the `ends`."""
     pairs = ends.contiguous().numpy()
-    return torch.from_numpy(gradient.signal_gradient(as_array(x), pairs, as_array(grad)))
+    signals = x.contiguous().numpy()  # in their own dtype, as wide signals would notice a copy
+    return torch.from_numpy(gradient.signal_gradient(signals, pairs, as_array(grad)))

@@ -124,14 +124,14 @@ def _refine(i: Array, j: Array, weight: Array, result: Array, nodes: int, rtol: 
 
 @entry
 def signal_gradient(x: Array, ends: Array, grad: Array) -> Array:
-    """The gradient in `x`, from that in the squared distances of the pairs."""
+    """The gradient in `x`, in float64, from that in the squared distances of the pairs."""
     result = np.zeros(x.shape)
     for pair in range(len(grad)):
         i = np.uint64(ends[0, pair])
         j = np.uint64(ends[1, pair])
         factor = 2 * grad[pair]
         for feature in range(x.shape[1]):
-            term = factor * (x[i, feature] - x[j, feature])
+            term = factor * (np.float64(x[i, feature]) - x[j, feature])
             result[i, feature] += term
             result[j, feature] -= term
     return result
