@@ -56,7 +56,7 @@ def make_grid(rows: list[Row], options: Options, delimiter: str, whole: bool = T
     roles = find_roles(rows, options, delimiter, whole)
     lines = roles.lines
     check_values((len(lines), roles.width))
-    values, kinds, decimal = _convert(lines, roles.width, options.decimal, delimiter)
+    parsed = _convert(lines, roles.width, options.decimal, delimiter)
 
     def cell(row: int, column: int) -> str:
         return lines[row].split(SEPARATOR, column + 1)[column].strip()
@@ -66,39 +66,44 @@ def make_grid(rows: list[Row], options: Options, delimiter: str, whole: bool = T
 
     return Grid(
         header=roles.names or None,
-        values=values,
-        kinds=kinds,
+        values=parsed.values,
+        kinds=parsed.kinds,
         cell=cell,
         words=words,
         row_numbers=roles.numbers,
-        notes=roles.notes + ["read decimal commas; see `decimal`"] * (decimal == ","),
+        notes=roles.notes + ["read decimal commas; see `decimal`"] * (parsed.decimal == ","),
         remarks=roles.remarks,
     )
 
 
-def _convert(
-    lines: list[str], width: int, decimal: str | None, delimiter: str
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """The values, the kinds of the cells, and the decimal mark: the one that reads more cells."""
+class _Parsed(NamedTuple):
+    values: np.ndarray  # these two are as in `Grid`
+    kinds: np.ndarray
+    decimal: str  # the mark that they were read with
+
+
+def _convert(lines: list[str], width: int, decimal: str | None, delimiter: str) -> _Parsed:
+    """With the given decimal mark, or else the one that reads more cells."""
     if decimal is not None:
-        return *_parse(lines, width, decimal), decimal
+        return _parse(lines, width, decimal)
     if delimiter != ";" and not any("," in line for line in lines):
-        return *_parse(lines, width, "."), "."
+        return _parse(lines, width, ".")
     # A few rows usually settle it. If they do not, the whole table must.
     for part in (lines[:SAMPLE], lines):
         decimal = decimal_mark(split_cells(part))
         if decimal:
-            return *_parse(lines, width, decimal), decimal
-    (point, point_kinds), (comma, comma_kinds) = (_parse(lines, width, mark) for mark in ".,")
-    differ = np.nan_to_num(point) != np.nan_to_num(comma)
+            return _parse(lines, width, decimal)
+    with_point = _parse(lines, width, ".")
+    with_comma = _parse(lines, width, ",")
+    differ = np.nan_to_num(with_point.values) != np.nan_to_num(with_comma.values)
     if not differ.any() or delimiter == ",":
-        return point, point_kinds, "."
+        return with_point
     row, column = np.argwhere(differ)[0]
     cell = lines[row].split(SEPARATOR)[column]
     if delimiter == ";" and "," in cell:
-        return comma, comma_kinds, ","
+        return with_comma
     if differ[:, differ.any(0)].all() and "." in cell:
-        return point, point_kinds, "."
+        return with_point
     raise ValueError(
         f"{cell!r} in column {column + 1} may be a decimal or thousands; set `decimal`"
     )
@@ -109,7 +114,7 @@ def split_cells(lines: list[str]) -> pa.Array:
     return pc.split_pattern(pa.array(lines, pa.string()), SEPARATOR).flatten()
 
 
-def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+def _parse(lines: list[str], width: int, decimal: str) -> _Parsed:
     values = np.empty((len(lines), width))
     kinds = np.zeros((len(lines), width), np.uint8)
     slow = np.zeros(width, bool)  # columns with words or gaps would slow down the rest
@@ -127,4 +132,4 @@ def _parse(lines: list[str], width: int, decimal: str) -> tuple[np.ndarray, np.n
                 kinds[part, where] = found.reshape(count, -1)
         slow = kinds[part].any(0)
         start = part.stop
-    return values, kinds
+    return _Parsed(values=values, kinds=kinds, decimal=decimal)

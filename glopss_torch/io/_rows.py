@@ -24,6 +24,12 @@ class Roles(NamedTuple):
     remarks: list[str]  # the other lines, such as titles and comments
 
 
+class _Rectangle(NamedTuple):
+    lines: list[str]  # the rows' texts, at one width
+    width: int  # less any columns that no row reaches
+    notes: list[str]
+
+
 class _Header(NamedTuple):
     names: list[str]
     end: int  # the number of the last row above the observations
@@ -54,14 +60,14 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
             f"skipped {skipped} row(s) of title or comments; see `header_row` and `rows`",
             *notes,
         ]
-    lines, width, of_short_rows = _rectangle(data, header.names, width, delimiter)
+    rectangle = _rectangle(data, header.names, width, delimiter)
     around = [row for row in rows if not data[0].number <= row.number <= data[-1].number]
     return Roles(
-        names=header.names[:width],
-        lines=lines,
+        names=header.names[: rectangle.width],
+        lines=rectangle.lines,
         numbers=[row.number for row in data],
-        width=width,
-        notes=notes + of_short_rows,
+        width=rectangle.width,
+        notes=notes + rectangle.notes,
         remarks=[row.text.replace(SEPARATOR, " ")[:500] for row in around[: 5 * SAMPLE]],
     )
 
@@ -94,16 +100,13 @@ def _check_comments(comments: set[Row], width: int, below: int) -> None:
             raise ValueError(f"row {row.number} is both a comment and data; remove it or its mark")
 
 
-def _rectangle(
-    data: list[Row], names: list[str], width: int, delimiter: str
-) -> tuple[list[str], int, list[str]]:
-    """The rows' texts at one width; that width, less any columns that no row reaches; and notes."""
+def _rectangle(data: list[Row], names: list[str], width: int, delimiter: str) -> _Rectangle:
     if all(row.span == width for row in data):
-        return [row.text for row in data], width, []
+        return _Rectangle(lines=[row.text for row in data], width=width, notes=[])
     data, notes = padded_short_rows(data, width, delimiter) if names else (data, [])
     used = min(width, max(row.filled for row in data)) if notes else width
     notes += [f"skipped column {name!r}, which has no value" for name in names[used:width]]
-    return [_fitted(row, used) for row in data], used, notes
+    return _Rectangle(lines=[_fitted(row, used) for row in data], width=used, notes=notes)
 
 
 def _header(rows: list[Row], sample: list[Row], width: int, options: Options) -> _Header:
