@@ -1,7 +1,7 @@
 """Build machine code once for each function that Python calls, and not for those that it calls.
 
 Numba optimises and builds each function with all that it calls, and then again within each of its
-callers. For the kernel that is a third of the time to compile, spent on code that never runs.
+callers. For the kernel that is a fifth of the time to compile, spent on code that never runs.
 """
 
 from typing import Any
