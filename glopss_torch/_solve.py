@@ -189,9 +189,10 @@ def edge_list(found: Edges, gain: Scalar, layout: Layout) -> EdgeList:
     """The solver's edges in the caller's dtype, with their weights times the `gain`."""
     source, target = found.pairs.unbind()
     weight = found.weight
-    if isinstance(gain, Tensor):
-        weight = weight * (gain.flatten()[source // max(layout.nodes, 1)] if gain.ndim else gain)
-    elif gain != 1:
+    if isinstance(gain, Tensor) and gain.ndim:
+        graph_of_edge = source // max(layout.nodes, 1)
+        weight = weight * gain.flatten()[graph_of_edge]
+    elif isinstance(gain, Tensor) or gain != 1:
         weight = weight * gain
     return EdgeList(
         source=source,

@@ -46,7 +46,7 @@ def weighted_pairs(
     name: str, pairs: Tensor | Graph, signals: Signals, batch: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """An `edge_index`, and for each edge 1, or its weight over the largest of its graph."""
-    device = signals.x.device
+    device = signals.given.device
     if not isinstance(pairs, Graph):
         index = as_edge_index(name, pairs, device)
         return index, index.new_ones(index.shape[1], dtype=widest(device))
@@ -83,5 +83,5 @@ def _owners(signals: Signals, batch: Tensor | None) -> Tensor:
     if batch is not None:
         return batch.unique(return_inverse=True)[1]
     layout = signals.layout
-    owner = torch.arange(layout.graphs, device=signals.x.device).repeat_interleave(layout.nodes)
+    owner = torch.arange(layout.graphs, device=signals.given.device).repeat_interleave(layout.nodes)
     return owner if layout.mask is None else owner[layout.mask.flatten()]

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.precision import widest
 from .._signals.distances import noise_level
 
-# What stands for a result that only the gradient needs. A small graph would notice making it.
+# Empty tensors, for results that only the gradient needs. Making those slows a small graph.
 LEFT_OUT_NODES = torch.empty(0, dtype=torch.long, device="cpu")
 LEFT_OUT_PAIRS = torch.empty(2, 0, dtype=torch.long, device="cpu")
 LEFT_OUT_VALUES = torch.empty(0, dtype=torch.float64, device="cpu")
@@ -54,6 +54,7 @@ class Settings(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _resolved(settings: Settings, on_cpu: bool, has_gaps: bool) -> Settings:
+    """Cached, since `_replace` takes a hundredth of a small graph's time."""
     solver = "compiled" if settings.solver == "auto" and on_cpu else settings.solver
     return settings._replace(solver=solver, has_gaps=has_gaps)
 

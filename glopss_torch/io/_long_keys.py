@@ -135,7 +135,8 @@ def _crosses(candidate: _Candidate) -> bool:
     Where the names do not tell, most combinations must occur. That keeps `year,state,alder,birch`
     wide, if `state` is a remark on each year.
     """
-    time, node = candidate.keys
+    time = candidate.keys.time
+    node = candidate.keys.node
     is_shared = candidate.filled >= 1.5 * max(time.size, node.size)
     is_dense = candidate.filled >= 0.6 * time.size * node.size
     is_plain = candidate.is_timed and candidate.is_named
@@ -149,7 +150,8 @@ def _identifies_rows(candidate: _Candidate, columns: _Columns) -> bool:
 
     Two columns of words beside several measures are a design, and no keys: `diet,sex,mass,length`.
     """
-    time, node = candidate.keys
+    time = candidate.keys.time
+    node = candidate.keys.node
     is_design = not (
         candidate.is_timed
         or candidate.has_one_measure

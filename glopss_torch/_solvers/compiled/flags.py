@@ -18,7 +18,7 @@ class Flags(NamedTuple):
 @inner
 def new_flags(size: int) -> Flags:
     """At least that many, and none of them set."""
-    words = np.empty(size // WORD + 1, np.uint64)
+    words = np.empty(size // WORD + 1, np.uint64)  # `np.zeros` takes longer to compile
     for word in range(len(words)):
         words[word] = 0
     return Flags(is_set=words.view(np.uint8), words=words)
@@ -28,7 +28,7 @@ def new_flags(size: int) -> Flags:
 def list_flagged(flags: Flags, size: int, places: Array) -> int:
     """Fill `places` with those of the first `size` flags that are set, and return their number.
 
-    It needs room for a `WORD` more than that.
+    `places` needs room for `WORD` more than that number.
     """
     count = 0
     for word in range((size + WORD - 1) // WORD):

@@ -124,7 +124,7 @@ def misses_an_edge(z: Array, scale: float, radius: Array, dual: Array) -> bool:
 
 @leaf
 def partners_within(z: Array, node: int, bound: float, flags: Flags, partners: Array) -> int:
-    """Fill `partners` with the node's up to that distance, and return their number."""
+    """Fill `partners` with the nodes within `bound` of this one, and return their number."""
     for other in range(len(z)):
         flags.is_set[other] = z[node, other] <= bound
     return list_flagged(flags, len(z), partners)

@@ -66,6 +66,8 @@ class Slopes(NamedTuple):
 
 
 class ForGradient(NamedTuple):
+    """The fields of `OnPairs` that only the backward pass reads."""
+
     cost: Array
     nearest: Array
     slope: Array

@@ -70,9 +70,9 @@ def pairs_between(members: Array, i: int, j: int) -> float:
 def list_pairs_between(
     merged: Merged, i: int, j: int, first_row: int, pairs: Array, place: int
 ) -> int:
-    """Write those pairs into `pairs`, `[2, room]`, from `place` on, and return where they end.
+    """Write the pairs that the merged pair (i, j) stands for, and return where they end.
 
-    The graph's nodes are numbered from `first_row` there.
+    They go into `pairs`, `[2, room]`, from `place` on. Its nodes are numbered from `first_row`.
     """
     one = merged.first_member[i]
     while one != _NO_TWIN:
