@@ -211,3 +211,66 @@ def test_the_weights_of_a_shipped_iteration_load_with_no_class_given():
     expected = torch.load(FOURTH / "expected.pt")
     model = Unrolled.from_pretrained(FOURTH / "dual_gradient.pt")
     assert_same(model(expected["x"].nan_to_num()), expected["dual_gradient"])
+
+
+SIXTH = STORED.with_name("6")
+
+
+@pytest.fixture(scope="module")
+def sixth():
+    return torch.load(SIXTH / "pickles.pt", weights_only=False), torch.load(SIXTH / "expected.pt")
+
+
+def test_pickled_iterations_and_table_networks_keep_their_graphs_options_and_state(sixth):
+    stored, expected = sixth
+    for name, estimator in stored["estimators"].items():
+        assert_same(estimator(expected["x"]), expected["adjacency"][name], 1e-5)
+        assert repr(estimator) == expected["repr"][name]
+        assert list(estimator.state_dict()) == list(expected["state"][name])
+        estimator.load_state_dict(expected["state"][name])
+
+
+def test_pickled_graphs_with_names_signs_and_frequencies_are_whole(sixth):
+    stored, expected = sixth
+    for name, graph in stored["graphs"].items():
+        assert torch.equal(graph.adjacency, expected["adjacency"][name])
+        assert graph.unbind()[0].names == list("abcdef")
+    columns = list(stored["graphs"]["table bootstrap"].to_pandas())
+    assert columns[2:] == ["weight", "probability", "sign", "direction", "frequency"]
+
+
+def test_pickled_results_of_tests_and_features(sixth):
+    stored, expected = sixth
+    others = stored["others"]
+    assert others["comparison"].p_value == expected["p_value"]
+    assert torch.equal(others["comparison"].edge_p_values, expected["edge_p_values"])
+    assert len(others["comparison"].to_pandas()) > 0
+    assert others["changes"].to_pandas().position.tolist() == expected["positions"]
+    assert others["changes"].evidence[0].threshold > 0
+    assert_same(others["features"].transform(expected["tables"][0].mT), expected["features"])
+    assert others["report"].group.frequency.shape == (6, 6)
+    assert others["system"].effects.shape == (4, 4)
+    assert others["table"].times[0] == "2021-01-04"
+    assert_same(others["learner"](expected["x"]), expected["adjacency"]["dual_gradient"], 1e-5)
+
+
+def test_an_exported_program_returns_its_graph(sixth):
+    GLOPSS()  # which registers the operators
+    graph = torch.export.load(SIXTH / "exported_graph.pt2").module()(sixth[1]["x"])
+    assert_same(graph.adjacency, sixth[1]["exported"])
+
+
+@pytest.mark.parametrize("format", ["csv", "graphml", "npz"])
+def test_graph_files_with_signs_open(format, sixth):
+    graph = read_graph(SIXTH / f"graph.{format}", list("abcdef"))
+    assert_same(graph.graph(), sixth[1]["adjacency"]["table bootstrap"])
+    assert set(graph.values) == {"weight", "probability", "sign", "direction", "frequency"}
+
+
+def test_a_batch_folder_of_the_table_method_resumes(sixth, glopss, tmp_path):
+    (tmp_path / "tables").mkdir()
+    frame = pd.DataFrame(sixth[1]["x"].T.numpy(), columns=list("abcdef"))
+    frame.to_csv(tmp_path / "tables/one.csv", index=False, lineterminator="\n")
+    shutil.copytree(SIXTH / "batch_table", tmp_path / "out", copy_function=shutil.copy)
+    message = glopss("batch", tmp_path / "tables", "-o", tmp_path / "out", "--method", "table")[2]
+    assert "1 were there already" in message
