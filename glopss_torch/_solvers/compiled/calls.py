@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import torch
@@ -24,14 +24,15 @@ from ..problem import (
     Settings,
 )
 from . import distances, gradient
-from .edges import sorted_edges
+from .edges import fill_sorted_edges
 from .graphs import solve_graphs
-from .records import Array, KernelBatch, KernelOptions, PairList, Solutions, Source
+from .records import Array, KernelBatch, KernelOptions, PairList, Room, Source
 from .regions import newton_by_regions
 from .sources import as_array, sources
 from .threads import even_parts, in_threads, threads_for
 
 _BYTES_PER_PAIR = 50  # at the peak, for a complete graph
+_USUAL_EDGES = 12  # for each node; where a graph has more, the kernel is called again
 _NO_PAIRS = np.empty((0, 2), np.int64)
 _NO_STARTS = np.empty(0, np.int64)
 _NO_VALUES = np.empty(0)
@@ -43,12 +44,14 @@ def solve_small(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[Optimum]:
     check_fits(1, max(sizes), _BYTES_PER_PAIR, batch.x.device, signals=batch.x.shape[1])
     arrays = _kernel_batch(batch)
     options = _kernel_options(batch.settings)
+    size = max(sizes) ** 2 + _USUAL_EDGES * sum(sizes)
     for source in sources(batch, graphs, sizes):
         if len(source.graphs) == 1:
-            yield _as_optimum(solve_graphs(source, arrays, options))
+            yield from _solve_source(source, arrays, options, size)
             continue
-        calls = [partial(solve_graphs, part, arrays, options) for part in _shares(source, arrays)]
-        yield from map(_as_optimum, in_threads(calls))
+        shares = _shares(source, arrays)
+        calls = [partial(_solve_source, share, arrays, options, size) for share in shares]
+        yield from chain.from_iterable(in_threads(calls))
 
 
 def _kernel_batch(batch: RaggedBatch) -> KernelBatch:
@@ -91,22 +94,57 @@ def _shares(source: Source, batch: KernelBatch) -> list[Source]:
     ]
 
 
-def _as_optimum(found: Solutions) -> Optimum:
-    has_spare_room = not found.pairs.flags.c_contiguous  # which a copy lets go of
-    kept = found.for_gradient
+def _solve_source(
+    source: Source, batch: KernelBatch, options: KernelOptions, size: int
+) -> list[Optimum]:
+    """The solutions of its graphs, in parts that each have room for `size` pairs."""
+    parts = []
+    place = 0
+    while place < len(source.graphs):
+        room = _new_room(size, graphs=len(batch.starts) - 1)
+        place, edges, nearest = solve_graphs(source, place, batch, options, room)
+        parts.append(_as_optimum(room, edges, nearest, options.differentiable))
+    return parts
+
+
+def _new_room(size: int, graphs: int) -> Room:
+    """Most of it is never written, and so it takes no memory."""
+    return Room(
+        pairs=np.empty((2, size), np.int64),
+        weight=np.empty(size),
+        cost=np.empty(size),
+        nearest=np.empty((2, size), np.int64),
+        slope=np.empty(size),
+        log_scale=np.zeros(graphs),
+        residual=np.zeros(graphs),
+        iterations=np.zeros(graphs, np.int64),
+        degree=np.zeros(graphs),
+        target=np.zeros(graphs),
+    )
+
+
+def _as_optimum(room: Room, edges: int, nearest: int, differentiable: bool) -> Optimum:
+    """Copies of the parts that are filled, which lets go of the rest."""
+    cost = LEFT_OUT_VALUES
+    nearest_pairs = LEFT_OUT_PAIRS
+    slope = LEFT_OUT_VALUES
+    if differentiable:
+        cost = torch.from_numpy(room.cost[:edges].copy())
+        nearest_pairs = torch.from_numpy(room.nearest[:, :nearest].copy())
+        slope = torch.from_numpy(room.slope[:nearest].copy())
     on_pairs = OnPairs(
-        pairs=torch.from_numpy(found.pairs.copy() if has_spare_room else found.pairs),
-        weight=torch.from_numpy(found.weight.copy() if has_spare_room else found.weight),
-        cost=LEFT_OUT_VALUES if kept is None else torch.from_numpy(kept.cost),
-        nearest=LEFT_OUT_PAIRS if kept is None else torch.from_numpy(kept.nearest),
-        slope=LEFT_OUT_VALUES if kept is None else torch.from_numpy(kept.slope),
+        pairs=torch.from_numpy(room.pairs[:, :edges].copy()),
+        weight=torch.from_numpy(room.weight[:edges].copy()),
+        cost=cost,
+        nearest=nearest_pairs,
+        slope=slope,
     )
     on_graphs = OnGraphs(
-        log_scale=torch.from_numpy(found.log_scale),
-        residual=torch.from_numpy(found.residual),
-        iterations=torch.from_numpy(found.iterations),
-        degree=torch.from_numpy(found.degree),
-        target=torch.from_numpy(found.target),
+        log_scale=torch.from_numpy(room.log_scale),
+        residual=torch.from_numpy(room.residual),
+        iterations=torch.from_numpy(room.iterations),
+        degree=torch.from_numpy(room.degree),
+        target=torch.from_numpy(room.target),
     )
     return Optimum(on_pairs, on_graphs)
 
@@ -133,13 +171,17 @@ def newton(
 
 def pair_distances(x: Tensor, i: Tensor, j: Tensor) -> Tensor:
     """The squared distances between the rows `i` and `j` of `x`, `[pairs]`."""
-    z = distances.pair_distances(as_array(x), i.contiguous().numpy(), j.contiguous().numpy())
+    z = np.empty(len(i))
+    distances.fill_pair_distances(as_array(x), i.contiguous().numpy(), j.contiguous().numpy(), z)
     return torch.from_numpy(z)
 
 
 def both_directions(pairs: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
     """A sorted `edge_index` from `pairs`, `[2, pairs]`, and for each edge the place of its pair."""
-    index, place = sorted_edges(np.ascontiguousarray(pairs.numpy()), nodes)
+    edges = 2 * pairs.shape[1]
+    index = np.empty((2, edges), np.int64)
+    place = np.empty(edges, np.int64)
+    fill_sorted_edges(np.ascontiguousarray(pairs.numpy()), nodes, index, place)
     return torch.from_numpy(index), torch.from_numpy(place)
 
 
@@ -155,17 +197,19 @@ def cost_gradient(
     graphs = owner.contiguous().numpy()
     weights = as_array(weight)
     upstream = as_array(grad)
+    result = np.empty(len(weights))
 
-    def run(part: slice) -> tuple[Array, bool]:
+    def run(part: slice) -> bool:
         edges = np.ascontiguousarray(pairs[:, part])
         rtol = solve_tolerance(single)
-        return gradient.cost_gradients(edges, weights[part], upstream[part], graphs, rtol)
+        return gradient.fill_cost_gradients(
+            edges, weights[part], upstream[part], graphs, rtol, result[part]
+        )
 
     calls = [partial(run, part) for part in _runs_of_graphs(pairs, graphs)]
-    parts, are_accurate = zip(*in_threads(calls), strict=True)
-    if not all(are_accurate):
+    if not all(in_threads(calls)):
         raise RuntimeError(INACCURATE)
-    return torch.from_numpy(np.concatenate(parts))
+    return torch.from_numpy(result)
 
 
 def _runs_of_graphs(pairs: Array, owner: Array) -> list[slice]:
@@ -184,4 +228,6 @@ def signal_gradient(x: Tensor, ends: Tensor, grad: Tensor) -> Tensor:
     """The gradient in `x`, `[rows, features]`, from that in the squared distances of the `ends`."""
     pairs = ends.contiguous().numpy()
     signals = x.contiguous().numpy()  # in their own dtype, as wide signals would notice a copy
-    return torch.from_numpy(gradient.signal_gradient(signals, pairs, as_array(grad)))
+    result = np.zeros(signals.shape)
+    gradient.add_signal_gradient(signals, pairs, as_array(grad), result)
+    return torch.from_numpy(result)

@@ -83,12 +83,10 @@ def from_products(z: Array, x: Array, noise: float) -> None:
 
 
 @entry
-def pair_distances(x: Array, i: Array, j: Array) -> Array:
-    """Between those rows of `x`, by differences."""
-    z = np.empty(len(i))
+def fill_pair_distances(x: Array, i: Array, j: Array, z: Array) -> None:
+    """Fill `z` with the squared distances between the rows `i` and `j` of `x`, by differences."""
     for pair in range(len(i)):
         z[pair] = _distance(x, i[pair], j[pair])
-    return z
 
 
 @unordered

@@ -9,10 +9,9 @@ _ONE = np.uint64(1)  # indices are unsigned, so that Numba does not test them fo
 
 
 @entry
-def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
-    """`edge_index` with both directions of `pairs`, and for each edge the place of its pair."""
+def fill_sorted_edges(pairs: Array, nodes: int, index: Array, place: Array) -> None:
+    """Fill `index` with both directions of `pairs`, and `place` with the pair of each edge."""
     count = pairs.shape[1]
-    index = np.empty((2, 2 * count), np.int64)
     sources = index[0]
     targets = index[1]
     row_starts = _row_starts(pairs, nodes)
@@ -30,7 +29,6 @@ def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
             free[source] += _ONE
 
     # Those edges rise by their sources. Turned round, they fill each row in the order of targets.
-    place = np.empty(2 * count, np.int64)
     free = row_starts
     for edge in range(2 * count):
         its_pair = np.uint64(unsorted_pairs[edge])
@@ -38,7 +36,6 @@ def sorted_edges(pairs: Array, nodes: int) -> tuple[Array, Array]:
         targets[free[other_end]] = sources[edge]
         place[free[other_end]] = its_pair
         free[other_end] += _ONE
-    return index, place
 
 
 @inner

@@ -26,12 +26,14 @@ class _Lack(NamedTuple):
 
 
 @entry
-def cost_gradients(
-    ends: Array, weight: Array, grad: Array, owner: Array, rtol: float
-) -> tuple[Array, bool]:
-    """The gradient in each edge's cost, and if it is accurate. Edges come graph by graph."""
+def fill_cost_gradients(
+    ends: Array, weight: Array, grad: Array, owner: Array, rtol: float, result: Array
+) -> bool:
+    """Fill `result` with the gradient in each edge's cost, and say whether it is accurate.
+
+    The edges come graph by graph.
+    """
     edges = len(weight)
-    result = np.empty(edges)
     number = np.zeros(len(owner), np.uint32)  # each node's, within its graph and from 1
     local = np.empty((2, edges), np.uint32)  # the ends by those numbers, from 0
     is_accurate = True
@@ -52,7 +54,7 @@ def cost_gradients(
         j = local[1][first:end]
         is_accurate &= _refine(i, j, weight[first:end], result[first:end], nodes, rtol)
         first = end
-    return result, is_accurate
+    return is_accurate
 
 
 @inner
@@ -123,9 +125,8 @@ def _refine(i: Array, j: Array, weight: Array, result: Array, nodes: int, rtol: 
 
 
 @entry
-def signal_gradient(x: Array, ends: Array, grad: Array) -> Array:
-    """The gradient in `x`, in float64, from that in the squared distances of the pairs."""
-    result = np.zeros(x.shape)
+def add_signal_gradient(x: Array, ends: Array, grad: Array, result: Array) -> None:
+    """Add the gradient in `x` to `result`, from that in the squared distances of the pairs."""
     for pair in range(len(grad)):
         i = np.uint64(ends[0, pair])
         j = np.uint64(ends[1, pair])
@@ -134,4 +135,3 @@ def signal_gradient(x: Array, ends: Array, grad: Array) -> Array:
             term = factor * (np.float64(x[i, feature]) - x[j, feature])
             result[i, feature] += term
             result[j, feature] -= term
-    return result

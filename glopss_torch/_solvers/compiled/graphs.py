@@ -1,73 +1,46 @@
 """Small graphs, one after another: distances → scale → optimum → edges."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..constants import BARRIER
 from .distances import apply_prior, from_products, from_signals, only_allowed, without_padding
-from .jit import entry, inner
-from .linear import filled
+from .jit import entry, inner, leaf
 from .optimum import Solved, at_degree
-from .records import Array, ForGradient, KernelBatch, KernelOptions, Slopes, Solutions, Source
+from .records import Array, KernelBatch, KernelOptions, Room, Slopes, Source
 from .scale import first_scale
-from .twins import Merged, list_pairs_between, merge_twins, pairs_between
-
-# The rows of values in a list of edges, and in a list of nearest pairs.
-_WEIGHT = 0
-_COST = 1
-_SLOPE = 0
-
-
-class _List(NamedTuple):
-    """Pairs with two values each. The arrays have room for more than the `length` in use."""
-
-    pairs: Array  # [2, room]
-    values: Array  # [2, room]
-    length: int
+from .twins import Merged, list_pairs_between, merge_twins
 
 
 @entry
-def solve_graphs(source: Source, batch: KernelBatch, options: KernelOptions) -> Solutions:
-    """The edges of the source's graphs, and values for each graph that are zero for all others."""
-    graphs = len(batch.starts) - 1
-    log_scale = filled(graphs, 0.0)
-    residual = filled(graphs, 0.0)
-    iterations = np.zeros(graphs, np.int64)
-    degree = filled(graphs, 0.0)
-    target = filled(graphs, 0.0)
-    edges = _new_list(room=0)
-    nearest = edges
-    for place, graph in enumerate(source.graphs):
+def solve_graphs(
+    source: Source, start: int, batch: KernelBatch, options: KernelOptions, room: Room
+) -> tuple[int, int, int]:
+    """Solve the source's graphs from the place `start` on, while the room is sure to hold one.
+
+    Returns the place that it reached, the number of edges, and the number of nearest pairs.
+    """
+    edges = 0
+    nearest = 0
+    for place in range(start, len(source.graphs)):
+        graph = source.graphs[place]
+        first_row = batch.starts[graph]
+        nodes = batch.starts[graph + 1] - first_row
+        if max(edges, nearest) + nodes * nodes > len(room.weight):
+            return place, edges, nearest
         z, possible_pairs = _distances(source, place, batch, options)
         first = first_scale(z, possible_pairs, options)
         factor = math.exp(batch.log_factor[graph]) if len(batch.log_factor) else 1.0
         merged = merge_twins(z, first.nearest)
-        solved, degree[graph] = at_degree(merged, first, factor, options)
-        edges = _with_edges(edges, solved, merged, batch.starts[graph])
-        nearest = _with_slopes(nearest, first.slopes, solved.scale, batch.starts[graph])
-        log_scale[graph] = math.log(solved.scale)
-        residual[graph] = solved.point.residual
-        iterations[graph] = solved.point.steps
-        target[graph] = first.target
-    weight = edges.values[_WEIGHT]
-    cost = edges.values[_COST]
-    for_gradient = ForGradient(
-        cost=cost[: edges.length],
-        nearest=nearest.pairs[:, : nearest.length],
-        slope=nearest.values[_SLOPE, : nearest.length],
-    )
-    return Solutions(
-        pairs=edges.pairs[:, : edges.length],
-        weight=weight[: edges.length],
-        for_gradient=for_gradient if options.differentiable else None,
-        log_scale=log_scale,
-        residual=residual,
-        iterations=iterations,
-        degree=degree,
-        target=target,
-    )
+        solved, room.degree[graph] = at_degree(merged, first, factor, options)
+        edges = _append_edges(room, edges, solved, merged, first_row)
+        nearest = _append_slopes(room, nearest, first.slopes, solved.scale, first_row)
+        room.log_scale[graph] = math.log(solved.scale)
+        room.residual[graph] = solved.point.residual
+        room.iterations[graph] = solved.point.steps
+        room.target[graph] = first.target
+    return len(source.graphs), edges, nearest
 
 
 @inner
@@ -98,8 +71,8 @@ def _distances(
 
 
 @inner
-def _with_edges(edges: _List, solved: Solved, merged: Merged, first_row: int) -> _List:
-    """With the pairs of positive slack appended, once for each two members of their ends."""
+def _append_edges(room: Room, length: int, solved: Solved, merged: Merged, first_row: int) -> int:
+    """Append each pair of positive slack, for all members of its ends. Returns the new length."""
     candidates = solved.candidates
     slack = solved.point.slack
     kept = np.empty(len(slack) + 1, np.uint32)
@@ -107,50 +80,23 @@ def _with_edges(edges: _List, solved: Solved, merged: Merged, first_row: int) ->
     for pair in range(len(slack)):
         kept[count] = pair
         count += slack[pair] > 0  # or else the next pair overwrites it
-    room = 0.0
-    for place in range(count):
-        pair = kept[place]
-        room += pairs_between(merged.members, candidates.i[pair], candidates.j[pair])
-
-    edges = _with_room(edges, int(room))
-    length = edges.length
     for place in range(count):
         pair = kept[place]
         i = candidates.i[pair]
         j = candidates.j[pair]
-        end = list_pairs_between(merged, i, j, first_row, edges.pairs, length)
+        end = list_pairs_between(merged, i, j, first_row, room.pairs, length)
         for edge in range(length, end):
-            edges.values[_WEIGHT, edge] = slack[pair] / BARRIER
-            edges.values[_COST, edge] = candidates.cost[pair]
+            room.weight[edge] = slack[pair] / BARRIER
+            room.cost[edge] = candidates.cost[pair]
         length = end
-    return _List(pairs=edges.pairs, values=edges.values, length=length)
+    return length
 
 
-@inner
-def _with_slopes(nearest: _List, slopes: Slopes, scale: float, first_row: int) -> _List:
-    """With those pairs appended, each with the slope in its cost."""
-    count = len(slopes.i)
-    nearest = _with_room(nearest, count)
-    for pair in range(count):
-        place = nearest.length + pair
-        nearest.pairs[0, place] = first_row + slopes.i[pair]
-        nearest.pairs[1, place] = first_row + slopes.j[pair]
-        nearest.values[_SLOPE, place] = slopes.slope[pair] / scale
-    return _List(pairs=nearest.pairs, values=nearest.values, length=nearest.length + count)
-
-
-@inner
-def _with_room(listed: _List, more: int) -> _List:
-    if listed.length + more <= listed.pairs.shape[1]:
-        return listed
-    larger = _new_list(room=3 * listed.length + more)
-    for row in range(2):
-        for place in range(listed.length):
-            larger.pairs[row, place] = listed.pairs[row, place]
-            larger.values[row, place] = listed.values[row, place]
-    return _List(pairs=larger.pairs, values=larger.values, length=listed.length)
-
-
-@inner
-def _new_list(room: int) -> _List:
-    return _List(pairs=np.empty((2, room), np.int64), values=np.empty((2, room)), length=0)
+@leaf
+def _append_slopes(room: Room, length: int, slopes: Slopes, scale: float, first_row: int) -> int:
+    """Append the pairs that the scale rests on, each with its slope. Returns the new length."""
+    for pair in range(len(slopes.i)):
+        room.nearest[0, length + pair] = first_row + slopes.i[pair]
+        room.nearest[1, length + pair] = first_row + slopes.j[pair]
+        room.slope[length + pair] = slopes.slope[pair] / scale
+    return length + len(slopes.i)

@@ -44,7 +44,12 @@ def unordered(function: Function) -> Function:
 
 
 def entry(function: Function) -> Function:
-    """Compile and cache a function that Python calls. It releases the GIL."""
+    """Compile and cache a function that Python calls. It releases the GIL.
+
+    It must return only numbers, and so it fills arrays that its caller has made. To hand back an
+    array or a record, Numba runs Python code and does not check for an error. A signal that came
+    during the call, such as Ctrl-C, would raise there and crash the process.
+    """
     dispatcher = _njit(function)
     if dispatcher is function:  # under NUMBA_DISABLE_JIT
         return function

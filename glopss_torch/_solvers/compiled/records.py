@@ -65,21 +65,15 @@ class Slopes(NamedTuple):
     slope: Array
 
 
-class ForGradient(NamedTuple):
-    """The fields of `OnPairs` that only the backward pass reads."""
+class Room(NamedTuple):
+    """Arrays that the kernel fills. `OnPairs` and `OnGraphs` explain the fields."""
 
-    cost: Array
-    nearest: Array
-    slope: Array
-
-
-class Solutions(NamedTuple):
-    """What the kernel returns. `OnPairs` and `OnGraphs` explain the fields."""
-
-    pairs: Array
+    pairs: Array  # [2, room]
     weight: Array
-    for_gradient: ForGradient | None  # if the options are `differentiable`
-    log_scale: Array
+    cost: Array
+    nearest: Array  # [2, room]
+    slope: Array
+    log_scale: Array  # [graphs], as are all that follow
     residual: Array
     iterations: Array
     degree: Array

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..constants import BARRIER, STIFF
 from .jit import entry, inner
-from .linear import filled
 from .newton import SMALL, newton
 from .records import Array, PairList, Point
 
@@ -44,7 +43,9 @@ def newton_by_regions(pairs: PairList, dual: Array, free: int, tol: float, max_i
         if not np.median(dual) < STIFF / 2:  # all of it is hard
             break
         steps += 1
-        errors = _errors(pairs, point)[:free]
+        errors = np.zeros(len(dual))
+        _fill_errors(pairs, point, errors)
+        errors = errors[:free]
         usual_error = min(float(np.quantile(errors[:: 1 + free // _SAMPLED], 1 - _WORST)), 1.0)
         goal = max(usual_error, tol)
         region = _region(pairs, dual, errors > goal)
@@ -64,50 +65,77 @@ def _with_region_solved(dual: Array, region: _Region, tol: float) -> Array:
     return dual
 
 
-@entry
 def _newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
-    """`newton`, for a caller in Python."""
-    return newton(pairs, start, free, tol, max_iter)
+    dual = np.empty(len(start))
+    slack = np.empty(len(pairs.cost))
+    residual, steps = _fill_optimum(pairs, start, free, tol, max_iter, dual, slack)
+    return Point(dual=dual, slack=slack, residual=residual, steps=steps)
 
 
 @entry
-def _errors(pairs: PairList, point: Point) -> Array:
-    """Each node's |λ · degree − 1|."""
-    errors = filled(len(point.dual), 0.0)
+def _fill_optimum(
+    pairs: PairList, start: Array, free: int, tol: float, max_iter: int, dual: Array, slack: Array
+) -> tuple[float, int]:
+    """Fill `dual` and `slack` with those of `newton`, and return its residual and its steps."""
+    point = newton(pairs, start, free, tol, max_iter)
+    for node in range(len(dual)):
+        dual[node] = point.dual[node]
+    for pair in range(len(slack)):
+        slack[pair] = point.slack[pair]
+    return point.residual, point.steps
+
+
+@entry
+def _fill_errors(pairs: PairList, point: Point, errors: Array) -> None:
+    """Turn the zeros of `errors` into each node's |λ · degree − 1|."""
     for pair in range(len(pairs.i)):
         if point.slack[pair] > 0:
             errors[pairs.i[pair]] += point.slack[pair]
             errors[pairs.j[pair]] += point.slack[pair]
     for node in range(len(errors)):
         errors[node] = abs(point.dual[node] * errors[node] / BARRIER - 1)
-    return errors
+
+
+def _region(pairs: PairList, dual: Array, is_seed: Array) -> _Region:
+    """The nodes near the seeds, and their pairs. A pair's cost takes in the λ of an end outside."""
+    nodes = np.empty(len(dual), np.int64)
+    i = np.empty_like(pairs.i)
+    j = np.empty_like(pairs.j)
+    cost = np.empty_like(pairs.cost)
+    size, count = _fill_region(pairs, dual, is_seed, nodes, pairs._replace(i=i, j=j, cost=cost))
+    inside = PairList(i=i[:count], j=j[:count], cost=cost[:count], members=np.ones(size + 1))
+    return _Region(nodes=nodes[:size], pairs=inside)
 
 
 @entry
-def _region(pairs: PairList, dual: Array, is_seed: Array) -> _Region:
-    """The nodes near the seeds, and their pairs. A pair's cost takes in the λ of an end outside."""
+def _fill_region(
+    pairs: PairList, dual: Array, is_seed: Array, nodes: Array, inside: PairList
+) -> tuple[int, int]:
+    """Fill the starts of `nodes` and of `inside`, and return how far each is filled."""
     is_inside = _near_seeds(pairs, is_seed, len(dual))
-    nodes = np.empty(len(dual), np.int64)
     number = np.empty(len(dual), np.uint32)
     size = 0
     for node in range(len(dual)):
         nodes[size] = node
         number[node] = size
         size += is_inside[node]
-    i = np.empty(len(pairs.i), np.uint32)
-    j = np.empty(len(pairs.i), np.uint32)
-    cost = np.empty(len(pairs.i))
     count = 0
     for pair in range(len(pairs.i)):
-        inner_end = pairs.i[pair] if is_inside[pairs.i[pair]] else pairs.j[pair]
-        other_end = pairs.j[pair] if is_inside[pairs.i[pair]] else pairs.i[pair]
-        if is_inside[inner_end]:
-            i[count] = number[inner_end]
-            j[count] = number[other_end] if is_inside[other_end] else size
-            cost[count] = pairs.cost[pair] - (0.0 if is_inside[other_end] else dual[other_end])
-            count += 1
-    inside = PairList(i=i[:count], j=j[:count], cost=cost[:count], members=filled(size + 1, 1.0))
-    return _Region(nodes=nodes[:size], pairs=inside)
+        inner_end = pairs.i[pair]
+        other_end = pairs.j[pair]
+        if not is_inside[inner_end]:
+            inner_end, other_end = other_end, inner_end
+        if not is_inside[inner_end]:
+            continue
+        inside.i[count] = number[inner_end]
+        if is_inside[other_end]:
+            inside.j[count] = number[other_end]
+            inside.cost[count] = pairs.cost[pair]
+        else:
+            inside.j[count] = size
+            inside.cost[count] = pairs.cost[pair] - dual[other_end]
+        count += 1
+    return size, count
 
 
 @inner
