@@ -9,10 +9,15 @@ import math
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 GRID = 2 ** (1 / 8)
-LEAST_WEIGHT = 1e-5  # if all are lighter, rounding breaks the ties, and the search goes no farther
+# If all edges between distinct nodes are lighter than this, rounding breaks the ties, and the
+# search goes no farther. Duplicates do not count, since no scale makes their edges light.
+LEAST_WEIGHT = 1e-5
 CLOSE_ENOUGH = 0.1  # relative miss in the mean degree
 MAX_JUMP = 24.0  # powers in one round
 MAX_ROUNDS = 12
+# A graph that is still too dense past this power has ties. Rounding drops a few of their edges, and
+# others in each solver, so only a clear gain counts there.
+_FAR_POWER = 32.0
 _EXPONENT = 1.1  # the degree falls as the scale to a power: 0.7 on a line, 1.5 in many dimensions
 LOG_RATIO_PER_POWER = _EXPONENT * math.log(GRID)
 
@@ -46,6 +51,8 @@ def advance(search: Search, ratio: float) -> Search:
         return search
     miss = abs(ratio - 1)
     is_best = miss < search.best_miss
+    if search.power > _FAR_POWER and ratio > 1 + CLOSE_ENOUGH:
+        is_best = ratio < (1 + search.best_miss) * (1 - CLOSE_ENOUGH)
     best = search.power if is_best else search.best
     too_dense = search.power if ratio > 1 else search.too_dense
     too_sparse = search.power if ratio < 1 else search.too_sparse

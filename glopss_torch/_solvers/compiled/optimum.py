@@ -154,8 +154,9 @@ def _mean_degree(solved: Solved, target: float) -> tuple[float, float]:
     for pair in range(len(slack)):
         edges = pairs_between(members, pairs.i[pair], pairs.j[pair]) * (slack[pair] > 0)
         ends += 2 * edges
-        heaviest = max(heaviest, slack[pair] / BARRIER)
-        if pairs.cost[pair] == 0:
+        if pairs.cost[pair] > 0:
+            heaviest = max(heaviest, slack[pair] / BARRIER)
+        else:
             duplicates[pairs.i[pair]] += edges
             duplicates[pairs.j[pair]] += edges
     nodes = 0.0
@@ -163,4 +164,6 @@ def _mean_degree(solved: Solved, target: float) -> tuple[float, float]:
     for node in range(len(members)):
         nodes += members[node]
         counted -= max(duplicates[node] - target * members[node], 0.0)
-    return ends / nodes, counted / nodes if heaviest > LEAST_WEIGHT else math.nan
+    if 0 < heaviest <= LEAST_WEIGHT:
+        return ends / nodes, math.nan
+    return ends / nodes, counted / nodes

@@ -87,7 +87,7 @@ def _for_degree(group: Group, settings: Settings) -> GroupSolution:
             settings=settings,
             scale=first.scale.value,
             outcome=outcome,
-            ends=_edge_ends(outcome, settings),
+            ends=_edge_ends(outcome, z, settings),
         )
     )
     scale = searched.scale
@@ -126,8 +126,9 @@ class _Searched(NamedTuple):
         factors = self.z.new_tensor([GRID**power for power in powers.values()]).view(-1, 1, 1)
         scale = self.base[graphs] * factors
         start = self.outcome.dual[graphs] * (scale / self.scale[graphs]) ** WARM_EXPONENT
-        outcome = _newton(self.z[graphs], scale, self.settings, start)
-        ends = _edge_ends(outcome, self.settings)
+        z = self.z[graphs]
+        outcome = _newton(z, scale, self.settings, start)
+        ends = _edge_ends(outcome, z, self.settings)
         if self.z.dtype != torch.float64:  # float64 might have searched on, so the failure stays
             ends = ends.masked_fill(self.ends[graphs].isnan(), torch.nan)
         return self._replace(
@@ -137,10 +138,11 @@ class _Searched(NamedTuple):
         )
 
 
-def _edge_ends(outcome: Outcome, settings: Settings) -> Tensor:
+def _edge_ends(outcome: Outcome, z: Tensor, settings: Settings) -> Tensor:
     """Twice each graph's edges, or NaN if the count means nothing."""
     counts = (outcome.weights > 0).sum((1, 2), dtype=outcome.weights.dtype)
-    is_sound = (outcome.residual <= settings.tol) & (outcome.weights.amax((1, 2)) > LEAST_WEIGHT)
+    heaviest = outcome.weights.where(z > 0, 0.0).amax((1, 2))
+    is_sound = (outcome.residual <= settings.tol) & ((heaviest > LEAST_WEIGHT) | (heaviest == 0))
     return counts.where(is_sound, torch.nan)
 
 

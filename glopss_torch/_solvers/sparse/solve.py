@@ -52,10 +52,12 @@ class _Solved(NamedTuple):
 
     def degree_ratios(self) -> list[float]:
         is_solved = float(self.outcome.residual) <= self.graph.settings.tol
-        if not (is_solved and float(self.outcome.weights.max()) > LEAST_WEIGHT):
+        is_duplicate = self.listed.z == 0
+        weights = self.outcome.weights.view(-1)  # the list may have grown since, by no edge
+        heaviest = float(weights.masked_fill(is_duplicate[: len(weights)], 0.0).max())
+        if not is_solved or 0 < heaviest <= LEAST_WEIGHT:
             return [math.nan]
         ends = float(self.edge_ends())
-        is_duplicate = self.listed.z == 0
         if is_duplicate.any():
             duplicates = self.listed.pairs.degrees(is_duplicate.to(self.listed.z)).view(-1)
             ends -= surplus_duplicates(duplicates, self.target).item()
