@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._core.checks import listing
-from .._core.files import MANIFEST
+from .._core.files import MANIFEST, check_distinct
 from .._graph import Graph, with_weights
 from .._inference.diagnose import Finding, allowed_for
 from ..batch import Report, learn_all, open_dataset
@@ -16,7 +16,7 @@ from ..io._write import check_format
 from . import say
 from .options import PREPARED_METHODS, make_device, make_estimator, table_options
 from .outputs import check_outputs, check_picture, save_picture
-from .summary import DIRECTION_CAVEAT
+from .summary import DIRECTION_CAVEAT, say_first_table
 
 _MAX_NOTES = 40
 _MOST_NAMES = 10
@@ -54,6 +54,7 @@ def run(options: Namespace) -> int:
         )
     if trainer is not None and not trainer.is_global_zero:
         return 0  # Lightning ends all processes as soon as another one reports a failure
+    say_first_table(dataset)
     _say_what_was_seen(report, is_prepared=options.method in PREPARED_METHODS)
     if options.method == "table":
         say(DIRECTION_CAVEAT)
@@ -87,7 +88,9 @@ def _output_folder(options: Namespace) -> Path:
         check_format(options.group.suffix[1:])
     if options.plot:
         check_picture(options.plot)
-    check_outputs(others, [options.input, options.prior, options.allowed, options.checkpoint])
+    inputs = [options.input, options.prior, options.allowed, options.checkpoint]
+    check_outputs(others, inputs)
+    check_distinct([folder, *others], [Path(source) for source in inputs if source])
     for path in filter(None, (options.table, options.group)):
         if path.resolve().parent in (folder.resolve(), Path(options.input).resolve()):
             raise ValueError(f"{path} would pass for one of its folder's files; put it elsewhere")

@@ -15,6 +15,7 @@ from ..io._read import read_records, reading
 from . import say
 from .options import make_device, make_estimator, method_options, table_options
 from .outputs import check_outputs, check_picture, check_table_name, save_picture, write_frame
+from .summary import say_first_table
 
 _GROUP_COLUMNS = ("group", "label", "class", "condition", "diagnosis")
 
@@ -96,6 +97,7 @@ def _groups(options: Namespace, device: torch.device) -> list[_Group]:
     sources = [Path(path) for path in (options.first, options.second) if path]
     datasets = [open_tables(path, table_options(options)) for path in sources]
     for dataset in datasets:
+        say_first_table(dataset)
         for name, reason in dataset.left_out.items():
             say(f"left out {name}, {reason}")
     if options.groups is None:

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,8 @@ import torch
 
 from .._core.checks import NodeError
 from .._core.files import replacing
-from .._graph import Graph
+from .._estimators.base import graph_of_live_nodes
+from .._graph import Graph, with_names
 from ..io import Table, read_table, write_graph
 from ..io._edges import read_graph
 from ..io._positions import read_column, read_positions
@@ -56,14 +56,19 @@ def _learn(
     estimator: torch.nn.Module, table: Table, device: torch.device, options: Namespace
 ) -> Graph:
     files = {name: getattr(options, name) for name in ("prior", "allowed")}
-    known = {name: read_graph(path, table.names).graph() for name, path in files.items() if path}
+    known: dict[str, Any] = {
+        name: read_graph(path, table.names, ignored=table.empty_nodes).graph()
+        for name, path in files.items()
+        if path
+    }
     if options.metric == "cosine" and options.standardize:
         say("on standardized nodes the cosine is the correlation; see `no_standardize`")
     try:
         with torch.no_grad():
-            graph = estimator(replace(table, x=table.x.to(device)), **known)
+            graph = graph_of_live_nodes(estimator, table.x.to(device), known)
     except NodeError as error:
-        raise ValueError(f"{options.input}: {error}") from None
+        raise ValueError(f"{options.input}: {error.named(table.names)}") from None
+    graph = with_names(graph, table.names)
     say_what_was_found(graph, table.names)
     may_be_rough = options.max_iter or options.method == "unrolled"
     if not (graph.converged or graph.residual < 1 or may_be_rough):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from .._core.files import replacing
+from .._core.files import check_distinct, replacing
 from ..io._write import as_cell
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -20,15 +20,14 @@ def check_picture(path: Path) -> None:
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
-    """Raise if an output has no folder, or would overwrite an input."""
-    sources = [Path(source) for source in inputs if source and Path(source).exists()]
-    for target in filter(None, outputs):
+    """Raise if an output has no folder, or would overwrite an input or another output."""
+    targets = list(filter(None, outputs))
+    for target in targets:
         if not target.parent.is_dir():
             raise FileNotFoundError(
                 f"cannot write {target}: create the folder {target.parent} first"
             )
-        if target.exists() and any(map(target.samefile, sources)):
-            raise ValueError(f"{target} is an input; write to another file")
+    check_distinct(targets, [Path(source) for source in inputs if source])
 
 
 def save_picture(figure: Any, path: Path, dpi: int = 160) -> None:

@@ -1,10 +1,14 @@
 """What the commands say of a table and of its graph."""
 
+from contextlib import suppress
+
 from .._core.checks import listing
 from .._estimators.neural import NeuralGraph
 from .._graph import Graph, network_of
 from .._inference.diagnose import allowed_for, diagnose
+from ..batch._sources import Tables
 from ..io import Table
+from ..io._table import contents_of
 from . import say
 
 DIRECTION_CAVEAT = (
@@ -12,16 +16,30 @@ DIRECTION_CAVEAT = (
     "it is a guess from timing and shape, and no proof of cause"
 )
 _MAX_FINDINGS = 8
+_MOST_ALONE = 100
 
 
 def say_what_was_read(table: Table) -> None:
-    """Its size, the reader's notes, and its gaps."""
-    nodes, observations = table.x.shape
-    say(f"read {nodes:,} nodes and {observations:,} observations")
+    """Its size, its times and its nodes, the reader's notes, and its gaps."""
+    size, nodes = contents_of(table)
+    say(f"read {size}")
+    say(nodes)
     for note in table.notes:
         say(note)
     if table.num_missing:
         say(f"{table.num_missing:,} missing values: none is filled, each pair uses what it shares")
+
+
+def say_first_table(tables: Tables) -> None:
+    """What the first table of many holds. If it is faulty, the run itself says so."""
+    for place in range(min(len(tables), _MAX_FINDINGS)):
+        with suppress(ValueError, OSError, MemoryError):
+            size, nodes = contents_of(tables[place])
+            say(f"{len(tables):,} table(s); {tables.name(place)} has {size}")
+            say(nodes)
+            if dates := tables.dates(len(tables) - 1):
+                say(f"the last window ends at {dates['last']}")
+            return
 
 
 def say_what_was_found(graph: Graph, names: list[str]) -> None:
@@ -32,7 +50,7 @@ def say_what_was_found(graph: Graph, names: list[str]) -> None:
     if alone:
         say(
             f"{len(alone)} node(s) have no edge, so an edge list leaves them out: "
-            f"{listing(alone, 10)}"
+            f"{listing(alone, _MOST_ALONE)}"
         )
     if hasattr(graph, "direction") and len(ends):
         say(DIRECTION_CAVEAT)

@@ -101,6 +101,11 @@ def constant_rows(x: Tensor) -> Tensor:
     return x.nan_to_num(-torch.inf).amax(-1) == x.nan_to_num(torch.inf).amin(-1)
 
 
+def dead_rows(x: Tensor) -> Tensor:
+    """Whether each row is constant or empty, `[..., nodes]`."""
+    return constant_rows(x) | x.isnan().all(-1)
+
+
 def unit_rows(x: Tensor) -> Tensor:
     """Each row at length 1, where its gaps count as its other entries do. Zeros stay."""
     x = x.to(widest(x.device))

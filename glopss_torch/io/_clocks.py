@@ -13,7 +13,7 @@ CLOCK = re.compile(  # whatever its values, unless it is a `_namesake`
 )
 _COUNTED = re.compile(r"year|month|week|day|hour|minute|seconds?|index|row", re.IGNORECASE)
 DATE_PART = re.compile(  # if it holds whole numbers that mostly rise
-    r"#?(yy|yyyy|yr|mm|mo|mon|dd|dy|da|hh|hr|mn|min|ss|sec|doy|dow|weekday|quarter|qtr|jahr|monat"
+    r"#?(yy|yyyy|yr|mm|mo|mon|mnth|mth|dd|dy|da|hh|hr|mn|min|ss|sec|doy|dow|weekday|quarter|qtr|jahr|monat"
     r"|woche|tag|stunde|ann[ée]e|an|mois|semaine|jour|heure|a[ñn]o|m[eê]s|semana|d[ií]a|hora|anno"
     r"|mese|giorno|ora|jaar|maand|dag|uur|år|månad|rok|год|месяц|день|час|[年月日时時分])",
     re.IGNORECASE,
@@ -33,6 +33,7 @@ _IDENTIFIER = re.compile(
     re.IGNORECASE,
 )
 _ID = re.compile(r"(.*[_ .])?id|(?-i:.*[a-z]I[Dd])", re.IGNORECASE)
+_PLACE = re.compile(r"site|station|stn", re.IGNORECASE)
 _PROBE = 200  # rows that rule out nearly every column
 _YEARS = 1700, 2200
 _UNIX_TIMES = [(3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4)]  # in seconds to nanoseconds
@@ -76,7 +77,8 @@ def find_clocks(
             name = names[j] if names else None
             cells = values[:, j]
             is_leading = place == len(found) and columns[0] == first
-            if _is_called_a_clock(name, cells, is_leading, is_ordered[place]):
+            is_subframe = j - 1 in found and _is_subframe(name, cells)
+            if is_subframe or _is_called_a_clock(name, cells, is_leading, is_ordered[place]):
                 found.append(j)
             elif is_ordered[place] and np.isfinite(cells).all():
                 is_last = place >= len(columns) - 2
@@ -100,6 +102,8 @@ def is_identifier(name: str, column: np.ndarray) -> bool:
     each of its values equally many rows.
     """
     is_called_so = bool(_IDENTIFIER.fullmatch(name))
+    if _PLACE.fullmatch(name):  # the number of the one station that the file is about
+        is_called_so = bool((column == column[0]).all())
     if not (is_called_so or _ID.fullmatch(name)):
         return False
     values = column[np.isfinite(column)]
@@ -107,7 +111,12 @@ def is_identifier(name: str, column: np.ndarray) -> bool:
         return False
     _, counts = np.unique(values, return_counts=True)
     in_runs = np.count_nonzero(np.diff(values)) + 1 == len(counts)
-    return bool(is_called_so or in_runs or counts.min() == counts.max())
+    return bool(is_called_so or in_runs or counts.min() == counts.max() or _counts_again(values))
+
+
+def _counts_again(values: np.ndarray) -> bool:
+    """It goes up by one, and starts again for each wave or cohort: `1, 2, 3, 1, 2, 3, 4`."""
+    return len(values) > 9 and bool((np.diff(values) == 1).mean() >= 0.8)
 
 
 def is_compact_date(column: np.ndarray, ordered: bool = True) -> bool:
@@ -150,6 +159,12 @@ def _is_called_a_clock(
     if not name:
         return is_leading
     return bool(CLOCK.fullmatch(name)) and (is_leading or is_ordered or not _namesake(name, column))
+
+
+def _is_subframe(name: str | None, column: np.ndarray) -> bool:
+    """The counter within a frame, which motion capture writes after it: `Frame,Sub Frame`."""
+    is_called_so = re.fullmatch(r"sub[ _]?(frame|sample)|part", name or "", re.IGNORECASE)
+    return bool(is_called_so) and _is_whole(column)
 
 
 def _is_clock(column: _Column) -> bool:
@@ -206,12 +221,17 @@ def _ticks_evenly(column: _Column) -> bool:
     return bool(are_multiples.all() and (np.round(ticks) == 1).mean() >= 0.75)
 
 
+def is_unix_time(values: np.ndarray) -> bool:
+    """Whether they rise through seconds since 1970, or their thousandths: `1700000000007`."""
+    first = values[0]
+    last = values[-1]
+    return any(low <= first < last <= min(high, 2 * first) for low, high in _UNIX_TIMES)
+
+
 def _is_unix_time(column: _Column) -> bool:
-    """Seconds since 1970, or their thousandths, at one end of the table: `1700000000007`."""
-    first = column.values[0]
-    last = column.values[-1]
-    is_in_range = any(low <= first < last <= min(high, 2 * first) for low, high in _UNIX_TIMES)
-    return column.is_at_an_end and is_in_range and bool((column.steps < 0).mean() <= 0.05)
+    """Such times, at one end of the table."""
+    mostly_rises = bool((column.steps < 0).mean() <= 0.05)
+    return column.is_at_an_end and mostly_rises and is_unix_time(column.values)
 
 
 def _is_key(column: _Column) -> bool:

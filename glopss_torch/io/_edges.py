@@ -40,18 +40,24 @@ class EdgeRows(NamedTuple):
     values: dict[str, list[float]]  # the weight, and what else the file has
 
 
-def read_graph(path: Path, names: Sequence[str] | None = None) -> StoredGraph:
-    """On the nodes called `names`, or else on the file's own. Of repeated pairs, the heaviest."""
+def read_graph(
+    path: Path, names: Sequence[str] | None = None, ignored: Sequence[str] = ()
+) -> StoredGraph:
+    """On the nodes called `names`, or else on the file's own. Of repeated pairs, the heaviest.
+
+    The edges of the `ignored` nodes are left out.
+    """
     with reading(path):
         rows = _READERS.get(path.suffix.lower(), _read_list)(path)
         names = list(rows.nodes if names is None else names)
-        i, j = _numbered(rows, names)
+        i, j = _numbered(rows, [*names, *ignored])
     values = {}
     for name, column in rows.values.items():
         forward = torch.tensor(column, dtype=torch.float64)
         values[name] = torch.cat([forward, 1 - forward if name == "direction" else forward])
     keys = torch.cat([i * len(names) + j, j * len(names) + i])
-    is_edge = (i != j).repeat(2) & (values["weight"] > 0)
+    is_kept = (i != j) & (i.maximum(j) < len(names))
+    is_edge = is_kept.repeat(2) & (values["weight"] > 0)
     heaviest = values["weight"].argsort(descending=True, stable=True)
     heaviest = heaviest[is_edge[heaviest]]
     keys, first = map(torch.from_numpy, np.unique(keys[heaviest].numpy(), return_index=True))
@@ -60,6 +66,15 @@ def read_graph(path: Path, names: Sequence[str] | None = None) -> StoredGraph:
         edge_index=torch.stack([keys // max(len(names), 1), keys % max(len(names), 1)]),
         values={name: column[heaviest[first]] for name, column in values.items()},
     )
+
+
+def is_whole(path: Path) -> bool:
+    """Whether a file that `write_graph` wrote is there, and shows no sign of being cut short."""
+    try:
+        read_graph(path)
+    except (ValueError, OSError):
+        return False
+    return path.suffix.lower() in _READERS or path.read_bytes().endswith(b"\n")
 
 
 def read_effects(path: Path, names: Sequence[str]) -> Tensor:

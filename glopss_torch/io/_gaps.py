@@ -32,6 +32,7 @@ _LEAST_OTHERS = 5  # real values of a node, to judge by
 _LEAST_RANGES_AWAY = 3.0  # from those values, for a code that looks like one
 _LEAST_RANGES_FOR_ANY = 8.0  # and for any other
 _LEAST_REPEATS = 3
+_TOP_OF_SCALE = 10
 _SAMPLED = 256  # observations of each node, in the first look for values that stand apart
 
 
@@ -56,7 +57,7 @@ def gap_codes(
     for node in _suspects(x, least, most, declared):
         values, counts = np.unique(x[node][np.isfinite(x[node])], return_counts=True)
         tallies[node] = _Tally(values, counts)
-    shown = _repeated_and_far(tallies)
+    shown = {value for value in _repeated_and_far(tallies) if not _is_plateau(x, value)}
     clear = {node: _clear_codes(tally, shown) for node, tally in tallies.items()}
     sure = shown | {code for codes in clear.values() for code, is_far in codes.items() if is_far}
     found = {}
@@ -64,7 +65,7 @@ def gap_codes(
         codes = (clear[node].keys() & sure) | _at_the_ends(declared, tally)
         if codes:
             found[node] = sorted(codes)
-    return found, _doubtful_codes(tallies, found)
+    return found, _doubtful_codes(x, tallies, found)
 
 
 def _suspects(
@@ -126,6 +127,14 @@ def _repeated_and_far(tallies: dict[int, _Tally]) -> set[float]:
     return {value for value in repeated if value and not _is_sensor_top(value)}
 
 
+def _is_plateau(x: np.ndarray, value: float) -> bool:
+    """One unbroken run in one node, of a value that looks like no code, is a level that it held."""
+    nodes, places = np.nonzero(x == value)
+    is_one_run = not np.ptp(nodes) and np.ptp(places) == len(places) - 1
+    is_round = f"{abs(value):.7g}".replace(".", "").endswith(("99", "000"))
+    return bool(is_one_run) and not (is_round or _looks_like_code(value))
+
+
 def _apart(tally: _Tally, ranges: float, least_distinct: int) -> dict[float, int]:
     """The outermost values that lie that many ranges beyond the others, with their counts."""
     values = tally.values
@@ -185,7 +194,7 @@ def _is_far(code: float, low: float, high: float, spread: float) -> bool:
     return beyond > _LEAST_RANGES_AWAY * (high - low) or (is_only_negative and beyond > 3 * spread)
 
 
-def _doubtful_codes(tallies: dict[int, _Tally], found: Codes) -> list[str]:
+def _doubtful_codes(x: np.ndarray, tallies: dict[int, _Tally], found: Codes) -> list[str]:
     """A note on values that repeat a little apart from the rest: -9 beside answers 1 to 5."""
     cells: Counter[float] = Counter()
     for node, tally in tallies.items():
@@ -194,8 +203,11 @@ def _doubtful_codes(tallies: dict[int, _Tally], found: Codes) -> list[str]:
         far = _apart(kept, _LEAST_RANGES_AWAY, _LEAST_OTHERS)
         near = _apart(kept, 0.5, least_distinct=2) if (kept.values % 1 == 0).all() else {}
         near = {value: count for value, count in near.items() if _is_survey_code(value, kept)}
-        cells.update(far | near)
-    doubtful = [value for value, count in sorted(cells.items()) if value and count > 1][:6]
+        near = {value: count for value, count in near.items() if not _is_reached(x, value, near)}
+        if far or near:
+            cells.update(_unlike_counts(far | near, kept))
+    doubtful = [value for value, count in sorted(cells.items()) if value and count > 1]
+    doubtful = [value for value in doubtful if not _is_plateau(x, value) or abs(value) < 100][:6]
     if not doubtful:
         return []
     listed = " and ".join(f"{value:.7g}" for value in doubtful)
@@ -206,10 +218,29 @@ def _doubtful_codes(tallies: dict[int, _Tally], found: Codes) -> list[str]:
     ]
 
 
+def _unlike_counts(apart: dict[float, int], tally: _Tally) -> dict[float, int]:
+    """Those of a node's outlying values that the long tail of a count does not explain.
+
+    In such a tail, a value seldom comes twice. On a scale that starts at zero, a code does.
+    """
+    is_count = tally.values[0] >= 0 and (tally.values % 1 == 0).all()
+    if not is_count:
+        return apart
+    least = _LEAST_REPEATS if tally.values[0] == 0 else 2
+    return {value: count for value, count in apart.items() if count >= least}
+
+
+def _is_reached(x: np.ndarray, value: float, codes: dict[float, int]) -> bool:
+    """Whether other nodes count right up to it. Answers all stop short of a code."""
+    return value > 0 and value - 1 not in codes and bool((x == value - 1).any()) and value % 10 < 9
+
+
 def _is_survey_code(value: float, tally: _Tally) -> bool:
-    """Such as 9, 98 or -8, on a short scale. A -1 beside 0 and 1 is a vote."""
+    """Such as 9, 98 or -8, beside a short scale. A -1 beside 0 and 1 is a vote."""
     is_vote = value == -1 and len(tally.values) < 4
-    return bool(_SURVEY.fullmatch(f"{value:.7g}")) and len(tally.values) <= 15 and not is_vote
+    is_scale = (np.abs(tally.values) > _TOP_OF_SCALE).sum() <= _OUTERMOST < tally.counts.sum() / 4
+    answers = tally.values[np.abs(tally.values) <= _TOP_OF_SCALE]
+    return bool(_SURVEY.fullmatch(f"{value:.7g}") and is_scale and len(answers) > 1 and not is_vote)
 
 
 def with_gaps(x: np.ndarray, codes: Codes) -> list[str]:

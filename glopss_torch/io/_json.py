@@ -93,9 +93,20 @@ def _from_object(contents: dict[str, Any], key: str | None) -> Any:
     objects = {name: value for name, value in contents.items() if isinstance(value, dict)}
     if not objects:  # JSON Lines of one line
         return _from_records([contents])
+    _check_not_nested(objects)
     frame = _from_records(list(objects.values())).set_axis(list(objects))
     is_by_row = _are_times(list(objects)) and not _are_times(list(frame.columns))
     return frame if is_by_row else frame.T.infer_objects()
+
+
+def _check_not_nested(objects: dict[str, Any]) -> None:
+    """Refuse the reply of a service, whose records lie several levels down."""
+    for path, cell in _flattened(objects, ""):
+        if isinstance(cell, str) and cell.startswith("[{"):
+            raise ValueError(
+                f"its JSON is nested, with records under {path!r}; flatten them with "
+                "pandas.json_normalize, and save that as CSV"
+            )
 
 
 def _holds_table(value: Any) -> bool:

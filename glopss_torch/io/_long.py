@@ -1,8 +1,6 @@
 """Long tables, with one value to a row: recognise them, and pivot them."""
 
-import re
 import unicodedata
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +11,9 @@ from ._grid import Grid
 from ._limits import check_values
 from ._long_keys import Key, Keys, guess_keys, is_row_number, key_of
 from ._options import Options
+from ._order import readings
 
 _MAX_COLUMNS = 30  # a wider table is taken to be wide
-_WHOLE_SECONDS = re.compile(r"(\d:\d\d:\d\d)(?![.\d])")
-_FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d)")
 
 
 class Pivot(NamedTuple):
@@ -122,8 +119,9 @@ def pivoted(grid: Grid, pivot: Pivot, values: np.ndarray, repeats: str) -> Pivot
     if repeats == "raise" and counts.max() > 1:
         first, second = (grid.row_numbers[i] for i in np.flatnonzero(places == counts.argmax())[:2])
         raise ValueError(
-            f"rows {first} and {second} have the same time and node; remove one, name other "
-            "columns with `long`, or set `repeats` to mean"
+            f"rows {first} and {second} have the same time and node, in the columns "
+            f"{', '.join(map(grid.column, [*time.columns, *node.columns]))}; remove one, "
+            "name other columns with `long`, or set `repeats` to mean"
         )
     with np.errstate(invalid="ignore"):
         x = np.bincount(places[seen], values[seen], len(counts)) / counts
@@ -172,30 +170,6 @@ def _time_order(grid: Grid, time: Key, labels: list[str] | None) -> np.ndarray:
     column = time.columns[0]
     if len(time.columns) == 1 and not (grid.kinds[:, column] == TEXT).any():
         return grid.values[time.first_rows(), column].argsort(kind="stable")
-    orders = _date_orders(labels) if labels else []
+    orders = [dates.argsort() for dates in readings(labels or [])]
     is_plain = orders and all(np.array_equal(order, orders[0]) for order in orders)
     return orders[0] if is_plain else np.arange(time.size)
-
-
-def _date_orders(texts: list[str]) -> list[np.ndarray]:
-    """One for each way of reading them as dates: with the month first, and with the day first."""
-    import pandas as pd
-
-    texts = _with_equal_precision(texts)
-    readings: list[dict] = [{"dayfirst": False}, {"dayfirst": True}]
-    if re.match(r"\d{4}-", texts[0]):
-        readings = [{"format": "ISO8601"}, {}]
-    orders = []
-    for reading in readings:
-        with warnings.catch_warnings(action="ignore"):
-            dates = pd.to_datetime(texts, errors="coerce", utc=True, **reading)
-        if not dates.hasnans:
-            orders.append(np.asarray(dates.argsort()))
-    return orders
-
-
-def _with_equal_precision(texts: list[str]) -> list[str]:
-    """Python writes `00:00:01` beside `00:00:01.500000`, and pandas wants one form."""
-    if not any(map(_FRACTION.search, texts[:1000])):
-        return texts
-    return [_WHOLE_SECONDS.sub(r"\1.0", _FRACTION.sub(r"\1.\2", text)) for text in texts]

@@ -83,13 +83,16 @@ def guess_keys(
     columns = _Columns(text=text, numeric=numeric, called_nodes=called_nodes, has_value=has_value)
     if len(grid.values) < 4 or not _may_be_long(columns):
         return None
+    nearly = None
     with_repeats = None
     for candidate in filter(_crosses, _candidates(grid, names, columns)):
         if _identifies_rows(candidate, columns):
-            return candidate.keys
-        if with_repeats is None and _is_long_with_repeats(candidate):
-            with_repeats = candidate.keys
-    return with_repeats
+            if candidate.filled == len(grid.values):
+                return candidate.keys
+            nearly = nearly or candidate.keys  # such as a serial that two places share
+        elif _is_long_with_repeats(candidate):
+            with_repeats = with_repeats or candidate.keys
+    return nearly or with_repeats
 
 
 def _may_be_long(columns: _Columns) -> bool:

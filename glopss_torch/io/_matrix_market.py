@@ -1,20 +1,32 @@
 """Matrix Market files, and the folders of 10x Genomics that give one its names."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._core.checks import listing
+from . import _limits
 from ._bytes import plain_file
 from ._limits import check_values
+from ._options import Options, check_known
 from ._sheets import NOTES
 
 _LEAST_BYTES_PER_ENTRY = 2
 
 
 def read_matrix_market(path: Path, key: str | None) -> np.ndarray:
-    """The dense matrix. SciPy allocates what the header declares, so that is checked first."""
+    """The dense matrix."""
+    return _dense(_stored_matrix(path, stays_sparse=False))
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def _stored_matrix(path: Path, stays_sparse: bool) -> Any:
+    """SciPy allocates what the header declares, so that is checked first."""
     import scipy.io
 
     with plain_file(path) as plain, plain.open("rb") as file:
@@ -25,12 +37,14 @@ def read_matrix_market(path: Path, key: str | None) -> np.ndarray:
             is_declared = False
         if not is_declared:
             raise ValueError("its first lines are not those of Matrix Market; save it again")
-        check_values((rows, columns))
+        if stays_sparse and layout == "coordinate":
+            check_values((rows + columns + entries,))
+        else:
+            check_values((rows, columns))
         stored = entries if layout == "coordinate" else (entries - rows) // 2  # if it is symmetric
         if stored * _LEAST_BYTES_PER_ENTRY > plain.stat().st_size:
             raise ValueError(f"it declares {entries:,} entries, and is cut short; save it again")
-        matrix = scipy.io.mmread(file)
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        return scipy.io.mmread(file)
 
 
 def is_10x(path: Path) -> bool:
@@ -39,14 +53,19 @@ def is_10x(path: Path) -> bool:
     return matrix is not None and _beside(matrix, "features", "genes") is not None
 
 
-def read_10x(path: Path, by_rows: bool) -> Any:
-    """A DataFrame as the file lies: a row for each gene, and a column for each cell."""
+def read_10x(path: Path, options: Options) -> Any:
+    """A DataFrame as the file lies: a row for each gene, and a column for each cell.
+
+    The nodes that are not selected are left out while the matrix is still sparse.
+    """
     import pandas as pd
+    import scipy.sparse
 
     matrix = _matrix(path)
     assert matrix is not None
-    values = read_matrix_market(matrix, None)
-    genes = _gene_names(_rows(_beside(matrix, "features", "genes")))
+    values = scipy.sparse.csr_array(_stored_matrix(matrix, stays_sparse=True))
+    features = _rows(_beside(matrix, "features", "genes"))
+    genes = _gene_names(features)
     cells = [row[0] for row in _rows(_beside(matrix, "barcodes"))]
     cells = cells or [str(cell) for cell in range(values.shape[1])]
     if values.shape != (len(genes), len(cells)):
@@ -54,10 +73,45 @@ def read_10x(path: Path, by_rows: bool) -> Any:
             f"its matrix has shape {values.shape}, beside {len(genes)} features and "
             f"{len(cells)} barcodes; put the files of one run together"
         )
-    frame = pd.DataFrame(values, index=genes, columns=cells, copy=False)
-    if not by_rows:
-        frame.attrs[NOTES] = ["its columns are cells; for a graph of genes, set `nodes_in` rows"]
+    rows = _selected(genes, options) if options.by_rows else list(range(len(genes)))
+    columns = list(range(len(cells))) if options.by_rows else _selected(cells, options)
+    if len(rows) * len(columns) > _limits.MAX_VALUES:
+        raise ValueError(
+            f"it holds {len(rows):,} genes × {len(columns):,} cells, and the limit is "
+            f"{_limits.MAX_VALUES:,} values; set `nodes_in` rows, and name some genes with `select`"
+        )
+    frame = pd.DataFrame(
+        values[rows][:, columns].toarray(),
+        index=[genes[row] for row in rows],
+        columns=[cells[column] for column in columns],
+        copy=False,
+    )
+    frame.attrs[NOTES] = _notes_on_other_features([features[row] for row in rows])
+    if not options.by_rows:
+        frame.attrs[NOTES] += ["its columns are cells; for a graph of genes, set `nodes_in` rows"]
     return frame
+
+
+def _selected(names: list[str], options: Options) -> list[int]:
+    """The places of those that `select` or `drop` names, or of all if nothing is selected."""
+    if options.select is None:
+        return list(range(len(names)))
+    check_known(options.select, names)
+    wanted = {*options.select, *options.drop}
+    return [place for place, name in enumerate(names) if name in wanted]
+
+
+def _notes_on_other_features(features: list[list[str]]) -> list[str]:
+    """A run may also count antibodies, guides or peaks. The third column says which."""
+    by_kind = defaultdict(list)
+    for _, name, kind, *_ in (row for row in features if len(row) > 2):
+        by_kind[kind].append(name)
+    by_kind.pop("Gene Expression", None)
+    return [
+        f"kept {len(names):,} row(s) that are no genes, but {kind}: {listing(names)}; "
+        "see `drop` and `select`"
+        for kind, names in by_kind.items()
+    ]
 
 
 def _matrix(path: Path) -> Path | None:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._core.checks import check_choice, check_count
+from .._core.checks import check_choice, check_count, listing
 from ._encodings import check_encoding
 
 
@@ -74,3 +74,12 @@ def pick(names: Collection[str], key: str | None, what: str) -> str:
             f"it holds the {what} {held}; pick one with `key`" if names else f"it holds no {what}"
         )
     return key
+
+
+def check_known(wanted: Sequence[str], names: Sequence[str]) -> None:
+    """Raise if an option names a node or a column that is not there."""
+    unknown = sorted(set(wanted) - set(names))
+    if unknown:
+        raise ValueError(
+            f"nothing is called {unknown[0]!r}; the names are {listing(map(repr, names))}"
+        )

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from .._core.extras import MissingExtraError
+from .._core.files import is_out_of_memory, lack_of_space, out_of_memory
 from ._arrays import array_grid, tensor_array
 from ._bulk import text_grid
 from ._bytes import PACKED_SUFFIXES, is_packed, seekable, unpacked
@@ -25,7 +26,7 @@ from ._formats import READ_SUFFIXES, XLSX_SUFFIXES, Format, format_by_name, form
 from ._grid import Grid, make_grid
 from ._matrix_market import is_10x, read_10x
 from ._options import Options, as_names
-from ._sheets import frame_grid, read_xlsx
+from ._sheets import frame_grid, is_parquet_folder, read_parquet, read_xlsx
 from ._table import Table, make_table
 from ._text import from_arff, is_arff, split_rows
 
@@ -59,7 +60,8 @@ def read_table(
         source: A path, `"-"` for standard input, an open text or CSV file, a pandas DataFrame,
             or an array. A path's extension gives the format: .xlsx, .parquet, .arrow, .feather,
             .json, .jsonl, .dta, .sav, .rds, .rda, .mtx, .npy, .npz, .pt, .mat, .h5, or else text.
-            It may be packed as .gz, .bz2, .xz or .zip. A 10x folder gives its matrix its names.
+            It may be packed as .gz, .bz2, .xz or .zip. A 10x folder gives its matrix its names,
+            and a Parquet folder is one table.
         nodes_in: `"columns"` or `"rows"`.
         key: The array, sheet or archive member, where the file holds several.
         select: Only these nodes, in this order. Nothing is then skipped for looking like a time.
@@ -107,6 +109,11 @@ def read_table(
         return _table(source, options)
 
 
+def is_folder_of_one_table(path: Path) -> bool:
+    """As 10x Genomics and Parquet have them."""
+    return path.is_dir() and (is_10x(path) or is_parquet_folder(path))
+
+
 def read_records(path: Path) -> list[list[str]]:
     """The cells of a small table of words."""
     if path.suffix.lower() in XLSX_SUFFIXES:
@@ -125,9 +132,16 @@ def reading(name: object) -> Iterator[None]:
     """Make whatever goes wrong in a file a one-line error that names it."""
     try:
         yield
-    except (FileNotFoundError, IsADirectoryError, PermissionError, MemoryError):
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
         raise
     except Exception as error:  # a damaged file can make a library raise nearly anything
+        if is_out_of_memory(error):
+            raise out_of_memory(name) from None
+        if lack_of_space(error):
+            raise OSError(
+                f"{name}: there is no room to unpack it in {tempfile.gettempdir()}; "
+                "make room, or set TMPDIR"
+            ) from None
         cause = " ".join(str(error).split("\n")).removeprefix(f"{name} ")
         if type(error) not in (ValueError, MissingExtraError):
             cause = f"it is damaged, or not what its extension says ({cause}); save it again"
@@ -141,7 +155,9 @@ def _table(source: Any, options: Options, depth: int = 0) -> Table:
         path = Path(source)
         path.stat()  # a missing file fails alike in every format
         if is_10x(path):
-            return _table(read_10x(path, options.by_rows), options)
+            return _table(read_10x(path, options), options)
+        if is_parquet_folder(path):
+            return _table(read_parquet(path, None), options)
         format = format_by_name(path)
         if format is not None:
             return _in_format(format, path, options)

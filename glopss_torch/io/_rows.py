@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
+from .._core.checks import listing
 from ._cells import SEPARATOR, Row, is_date, is_marked, is_missing, is_number, is_unit, is_value
 from ._margins import padded_short_rows, without_footer, without_preamble
 from ._names import is_header, may_be_data
@@ -45,6 +46,7 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
     if not body:
         raise ValueError("it is empty; pass a table with a column for each node")
     sample = _sample(body)
+    _check_one_table(sample)
     width = _usual_width(sample)
     header = _header(rows, sample, width, options)
     width = max(width, len(SEPARATOR.join(header.names).rstrip(SEPARATOR).split(SEPARATOR)))
@@ -72,6 +74,20 @@ def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -
     )
 
 
+def _check_one_table(sample: list[Row]) -> None:
+    """Refuse records of several kinds and widths that take turns: `CPU,7,10,43`, `MEM,941,138`."""
+    late = sample[len(sample) // 2 :]
+    tags = [row.cells()[0] for row in late]
+    kinds = set(zip(tags, (row.span for row in late), strict=True))
+    is_tagged = len(kinds) == len(set(tags)) <= len(late) / 3 and not any(map(is_value, tags))
+    takes_turns = sum(tag != following for tag, following in pairwise(tags)) > len(late) / 2
+    if is_tagged and takes_turns and len({span for _, span in kinds}) > 1:
+        raise ValueError(
+            f"several tables are interleaved in it, in rows that begin "
+            f"{listing(sorted(set(tags)))}; save the rows of one of them as a file"
+        )
+
+
 def _data_rows(body: list[Row], first_number: int, width: int, whole: bool) -> list[Row]:
     """The rows from that number on, without any footer."""
     data = [row for row in body if row.number >= first_number]
@@ -89,7 +105,8 @@ def _usual_width(sample: list[Row]) -> int:
         late = with_numbers[len(with_numbers) // 2 :] or late
     spans = Counter(row.span for row in late)
     span = max(spans, key=lambda width: (spans[width], width))
-    return min(span, max(row.filled for row in late))
+    early = [row for row in sample if row.span == span and _mostly_values(row.cells())]
+    return min(span, max(row.filled for row in late + early))
 
 
 def _check_comments(comments: set[Row], width: int, below: int) -> None:
@@ -127,7 +144,10 @@ def _header(rows: list[Row], sample: list[Row], width: int, options: Options) ->
     above = [row for row in rows[: 2 * SAMPLE] if row.number < first.number][::-1]
     if not has_header:
         return _Header(_commented_header(above, first, width), end=first.number - 1, notes=[])
-    block = _header_block(first, list(takewhile(sample.__contains__, above)), below, width)
+    in_table = list(takewhile(sample.__contains__, above))
+    if _repeats_names(first, width) and not in_table:
+        in_table = [row for row in above[:1] if not COMMENT.match(row.text)]
+    block = _header_block(first, in_table, below, width)
     if len(block) == 1 or lacks_corner or len(names) < width:
         return _Header(names, end=first.number, notes=[])
     names, used = _best_names([row.cells() for row in block], width)
@@ -147,9 +167,18 @@ def _given_header(rows: list[Row], sample: list[Row], width: int, number: int) -
     return _Header(_uncommented(chosen[0], width), end=(further or chosen)[-1].number, notes=[])
 
 
+def _repeats_names(row: Row, width: int) -> bool:
+    """Names such as `X,Y,Z,X,Y,Z` need the row of merged cells above them."""
+    names = [name for name in row.cells()[:width] if name]
+    return len(set(names)) < len(names)
+
+
 def _header_block(first: Row, above: list[Row], below: list[Row], width: int) -> list[Row]:
     """The rows of words next to `first`, from the top down. `above` runs upward."""
-    higher = list(takewhile(lambda row: row.filled >= width - 1 and _is_words(row, width), above))
+    least_filled = width // 2 if _repeats_names(first, width) else width - 1
+    higher = list(
+        takewhile(lambda row: row.filled >= least_filled and _is_words(row, width), above)
+    )
     lower = list(takewhile(lambda row: _is_words(row, width), below))
     if len(lower) >= min(len(below), _MAX_HEADER_ROWS):  # the table itself is words
         lower = []
@@ -214,9 +243,12 @@ def _is_words(row: Row, width: int) -> bool:
 def _commented_header(above: list[Row], first: Row, width: int) -> list[str]:
     """The names in the comments just above the data, where `numpy.savetxt` puts them."""
     block: list[list[str]] = []
+    end = first.number
+    if above and above[0].number == end - 2 and above[0].span == width > 2:  # past a blank line
+        end -= 1
     for distance, row in enumerate(above, 1):
         names = _uncommented(row, width)
-        adjacent = row.number == first.number - distance and COMMENT.match(row.text)
+        adjacent = row.number == end - distance and COMMENT.match(row.text)
         if not adjacent or is_marked(row.cells()[0]) or len(names) != width:
             break
         block.insert(0, names)

@@ -1,17 +1,22 @@
 """Spreadsheets and data frames."""
 
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from .._signals.named import is_dated
 from ._cells import SEPARATOR, Row, to_numbers
 from ._grid import Grid
-from ._limits import check_archive, check_bytes, check_values
+from ._limits import check_archive, check_bytes, check_expansion, check_values
 from ._options import Options, pick
 
 NOTES = "glopss_notes"
+_PART = re.compile(r"part[-._]\d+.*\.(parquet|pq)|[^=]+=[^=]*", re.IGNORECASE)
 
 
 def frame_grid(frame: Any, options: Options) -> Grid:
@@ -45,7 +50,7 @@ def frame_grid(frame: Any, options: Options) -> Grid:
         words=words,
         row_numbers=range(1, len(frame) + 1),
         notes=notes,
-        times=frame.index.astype(str).tolist() if frame.index.dtype.kind == "M" else None,
+        times=frame.index.astype(str).tolist() if is_dated(frame.index) else None,
     )
 
 
@@ -54,15 +59,86 @@ def _is_key(index: Any) -> bool:
     return index.nlevels > 1 or index.has_duplicates
 
 
+def is_parquet_folder(path: Path) -> bool:
+    """Whether it is one table in parts, as Spark, Dask and Arrow write it."""
+    if not path.is_dir():
+        return False
+    if path.suffix.lower() in (".parquet", ".pq"):
+        return bool(_parts(path))
+    entries = [entry for entry in path.iterdir() if not entry.name.startswith((".", "_"))]
+    return (
+        bool(entries)
+        and all(_PART.fullmatch(entry.name) for entry in entries)
+        and bool(_parts(path))
+    )
+
+
+def _parts(folder: Path) -> list[Path]:
+    """Its files, with `part.2` before `part.10`."""
+
+    def natural(path: Path) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))
+
+    files = [path for path in folder.rglob("[!._]*") if path.suffix.lower() in (".parquet", ".pq")]
+    return sorted((path for path in files if path.is_file()), key=natural)
+
+
 def read_parquet(path: Path, key: str | None) -> Any:
-    """A DataFrame."""
+    """A DataFrame, from a file or from a folder of its parts."""
+    import pyarrow.dataset
     import pyarrow.parquet
 
-    file = pyarrow.parquet.ParquetFile(path)
-    check_values((file.metadata.num_rows, file.metadata.num_columns))
-    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-    check_bytes(sum(group.total_byte_size for group in groups))
-    return file.read().to_pandas()
+    parts = _parts(path) if path.is_dir() else [path]
+    rows = 0
+    size = 0
+    for part in parts:
+        metadata = pyarrow.parquet.read_metadata(part)
+        groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
+        rows += metadata.num_rows
+        size += sum(group.total_byte_size for group in groups)
+        check_values((rows, metadata.num_columns))
+        check_bytes(size)
+        size += _bytes_of_repeated_words(part, groups)
+        check_bytes(size)
+    if not path.is_dir():
+        return pyarrow.parquet.ParquetFile(path).read().to_pandas()
+    dataset = pyarrow.dataset.dataset(
+        list(map(str, parts)), format="parquet", partitioning="hive", partition_base_dir=str(path)
+    )
+    if len({frozenset(part.physical_schema.names) for part in dataset.get_fragments()}) > 1:
+        raise ValueError("its parts have different columns; use `glopss batch` on separate tables")
+    return dataset.to_table().to_pandas()
+
+
+def _bytes_of_repeated_words(path: Path, groups: list[Any]) -> int:
+    """What the file's dictionaries of words expand to. They are read without expanding them."""
+    import pyarrow.parquet
+
+    chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
+    words = [chunk for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
+    names = sorted({chunk.path_in_schema for chunk in words if chunk.has_dictionary_page})
+    if not names:
+        return 0
+    file = pyarrow.parquet.ParquetFile(path, read_dictionary=names)
+    size = 0
+    for group in range(len(groups)):
+        size += _expanded_bytes(file.read_row_group(group, names))
+        check_expansion(size, path.stat().st_size, path.stat().st_size)
+    return size
+
+
+def _expanded_bytes(values: Any) -> int:
+    """Of a table or an array, once each word of its dictionaries stands wherever it is used."""
+    if isinstance(values, pa.Table):
+        return sum(_expanded_bytes(chunk) for column in values.columns for chunk in column.chunks)
+    if isinstance(values, pa.StructArray):
+        return sum(map(_expanded_bytes, values.flatten()))
+    if hasattr(values, "flatten"):  # a list
+        return _expanded_bytes(values.values)
+    if isinstance(values, pa.DictionaryArray):
+        with suppress(pa.ArrowNotImplementedError):  # it holds no words
+            return pc.sum(pc.binary_length(values.dictionary).take(values.indices)).as_py() or 0
+    return 0
 
 
 def read_arrow(path: Path, key: str | None) -> Any:
@@ -78,7 +154,7 @@ def read_arrow(path: Path, key: str | None) -> Any:
         check_values((declared.count_rows(), len(declared.schema)))
     table = pyarrow.feather.read_table(path, memory_map=True)
     check_values(table.shape)
-    return _checked_frame(table)
+    return _checked_frame(table, path)
 
 
 def read_arrow_stream(path: Path, key: str | None) -> Any:
@@ -89,7 +165,7 @@ def read_arrow_stream(path: Path, key: str | None) -> Any:
         file.seek(0)
         stream = pa.ipc.open_stream(file)
         check_values((sum(map(_rows_in, messages)), len(stream.schema)))
-        return _checked_frame(stream.read_all())
+        return _checked_frame(stream.read_all(), path)
 
 
 def _rows_in(message: Any) -> int:
@@ -114,8 +190,9 @@ def _rows_in(message: Any) -> int:
     return 0 if length is None else number(length, 8)
 
 
-def _checked_frame(table: pa.Table) -> Any:
+def _checked_frame(table: pa.Table, path: Path) -> Any:
     table.validate(full=True)  # a bad offset would crash the process
+    check_expansion(_expanded_bytes(table), path.stat().st_size, path.stat().st_size)
     return table.to_pandas()
 
 

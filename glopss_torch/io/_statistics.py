@@ -1,6 +1,7 @@
 """The files of Stata, SPSS and R. Declared missing values are gaps, and labels are left off."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,12 +53,39 @@ def read_r(path: Path, key: str | None) -> Any:
         parsed = rdata.parser.parse_data(
             plain.read_bytes(), altrep_constructor_dict=_bounded_sequences(rdata)
         )
-        contents = rdata.conversion.convert(parsed, default_encoding="utf_8")
+        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **_R_CLASSES}
+        contents = rdata.conversion.convert(
+            parsed, constructor_dict=classes, default_encoding="utf_8"
+        )
     tables = _tables_in(contents, "")
     shapes = {name: table.shape for name, table in tables.items()}
     table = tables[pick_array(shapes, key)]
     check_values(table.shape)
     return _with_r_names(table) if hasattr(table, "dims") else table
+
+
+def _r_dates(days: Any, attributes: Any) -> Any:
+    """`Date` counts the days since 1970."""
+    return _r_times(np.ma.filled(days.astype(float), np.nan) * 86_400, {})
+
+
+def _r_times(seconds: Any, attributes: Any) -> Any:
+    """`POSIXct` counts the seconds. They are shown as the clocks of its time zone did."""
+    import pandas as pd
+
+    times = pd.to_datetime(np.ma.filled(seconds.astype(float), np.nan), unit="s", utc=True)
+    with suppress(KeyError, IndexError, ValueError):  # it has no zone, or one that we lack
+        times = times.tz_convert(str(attributes["tzone"][0]))
+    return times.tz_localize(None).round("us").to_numpy()
+
+
+def _r_integers(doubles: Any, attributes: Any) -> np.ndarray:
+    """`integer64` keeps its bits in doubles, and the least integer is its gap."""
+    integers = np.ascontiguousarray(np.ma.getdata(doubles), np.float64).view(np.int64)
+    return np.where(integers == np.iinfo(np.int64).min, np.nan, integers)
+
+
+_R_CLASSES = {"Date": _r_dates, "POSIXct": _r_times, "integer64": _r_integers}
 
 
 def _bounded_sequences(rdata: Any) -> dict[bytes, Any]:

@@ -1,8 +1,9 @@
 """From a rectangle of cells to named nodes with sound values."""
 
+import shlex
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
-from .._core.checks import listing
+from .._core.checks import both_ends, listing
 from ._cells import MONEY, NUMBER, PERCENT, TEXT, is_date
 from ._columns import (
+    LABELS,
     check_not_answers_in_words,
     column_of_names,
     filled_columns,
@@ -25,14 +27,17 @@ from ._columns import (
     text_roles,
     why_skipped,
 )
-from ._doubts import doubts
+from ._doubts import ANNOTATION, doubts, note_on_non_signals
 from ._gaps import gap_codes, given_codes, with_gaps
 from ._grid import Grid
 from ._long import Pivot, find_pivot, pivoted
-from ._options import Options
+from ._options import Options, check_known
+from ._order import clock_falls, is_newest_first
+
+_PROBE = 200  # labels that are looked at
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Table:
     """Signals from a file, ready for an estimator.
 
@@ -41,16 +46,30 @@ class Table:
         names: One for each node. A table with no header has "0", "1", ...
         notes: What was skipped or guessed, in words, each with the option that overrules it.
         times: Each observation's date as the file has it, or None if it has no dates.
+        empty_nodes: The names of the nodes that were left out, since they have no value.
     """
 
     x: Tensor
     names: list[str]
     notes: list[str]
-    times: list[str] | None = field(default=None, repr=False)
+    times: list[str] | None = None
+    empty_nodes: tuple[str, ...] = ()
 
     @property
     def num_missing(self) -> int:
         return int(self.x.isnan().sum())
+
+    def __repr__(self) -> str:
+        lines = [*contents_of(self), *self.notes]
+        return "Table(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+
+
+def contents_of(table: Table) -> list[str]:
+    """What was read, in two lines: its size with the first and the last time, and its nodes."""
+    size = f"{len(table.names):,} nodes and {table.x.shape[-1]:,} observations"
+    if table.times:
+        size += f", from {table.times[0]} to {table.times[-1]}"
+    return [size, f"nodes: {both_ends(table.names)}"]
 
 
 class _Nodes(NamedTuple):
@@ -60,6 +79,8 @@ class _Nodes(NamedTuple):
     notes: list[str]
     times: list[str] | None
     corner: str | None = None  # the first column's heading, if each other column is a node
+    labels: Sequence[str] = ()  # and its first cells, if they are labels
+    is_newest_first: bool = False  # by a clock in numbers
 
 
 def make_table(grid: Grid, options: Options) -> Table:
@@ -73,6 +94,8 @@ def make_table(grid: Grid, options: Options) -> Table:
     nodes = _in_rows(grid, options) if options.by_rows else _in_columns(grid, options)
     x = nodes.x
     times = nodes.times
+    names = nodes.names
+    _check_names(names, nodes.places)
 
     least = np.fmin.reduce(x, 1)
     most = x.max(1)  # the quicker form, which is NaN for a node with a gap
@@ -87,16 +110,30 @@ def make_table(grid: Grid, options: Options) -> Table:
     notes_on_codes = with_gaps(x, codes_by_node)  # which changes x in place
     corner = None if times else nodes.corner  # dates at the side settle which way it lies
     notes = grid.notes + nodes.notes + notes_on_codes + notes_on_doubtful_codes
-    notes += doubts(x, nodes.names, corner)
+    notes += doubts(x, names, corner, nodes.labels)
 
     gaps = np.isnan(x) if has_gaps or notes_on_codes else np.zeros((len(x), 1), bool)
-    _check_nodes(nodes.names, nodes.places, gaps.all(1))
+    if gaps.all():
+        raise ValueError("it has no value; check `delimiter`, `missing`, `select` and `drop`")
+    empty_nodes = tuple(compress(names, gaps.all(1)))
+    if empty_nodes:
+        notes.append(f"skipped {listing(map(repr, empty_nodes), 40)}, with no value")
+        x = x[~gaps.all(1)]
+        names = list(compress(names, ~gaps.all(1)))
+    if options.select is None:
+        notes += note_on_non_signals(x, names)
     is_empty = gaps.all(0)
     if is_empty.any():
         notes.append(f"skipped {is_empty.sum()} observation(s) with no value")
         x = x[:, ~is_empty]
         times = times and list(compress(times, ~is_empty))
-    return Table(x=torch.from_numpy(x), names=nodes.names, notes=notes, times=times)
+    if nodes.is_newest_first or is_newest_first(times):
+        notes.append("its rows run from the newest to the oldest, so they were put in time order")
+        x = x[:, ::-1].copy()
+        times = times and times[::-1]
+    return Table(
+        x=torch.from_numpy(x), names=names, notes=notes, times=times, empty_nodes=empty_nodes
+    )
 
 
 def _without_words(grid: Grid, gaps: list[str]) -> Grid:
@@ -119,7 +156,7 @@ def _in_columns(grid: Grid, options: Options) -> _Nodes:
     if pivot:
         return _in_long_table(grid, pivot, options)
 
-    _check_known(options.drop, names)
+    check_known(options.drop, names)
     roles = other_roles(grid, columns, text) if options.select is None else {}
     notes = [
         f"skipped column {grid.column(j)}, which holds {role}; see `select`"
@@ -127,12 +164,16 @@ def _in_columns(grid: Grid, options: Options) -> _Nodes:
         if j in kept
     ]
     corner = names[columns[0]] if columns else None
+    labels = []
+    if columns and text.get(columns[0]) == LABELS:
+        labels = [grid.cell(row, columns[0]) for row in range(min(len(grid.values), _PROBE))]
     columns = [j for j in columns if j not in roles]
     if grid.header is None:
         notes.append("found no names, so the nodes are numbered from 0; see `header`")
         if options.select is None and not options.drop:
             names = [str(place) for place in np.cumsum(np.isin(range(len(names)), columns)) - 1]
     columns = _choose(names, columns, options.select, options.drop)
+    _check_no_annotation(grid, columns)
     values, notes_on_signs = _sound_values(grid, columns)
     return _Nodes(
         x=values.T,
@@ -141,13 +182,15 @@ def _in_columns(grid: Grid, options: Options) -> _Nodes:
         notes=notes + notes_on_signs,
         times=grid.times or row_times(grid, text | roles),
         corner=corner,
+        labels=labels,
+        is_newest_first=clock_falls(grid, roles),
     )
 
 
 def _in_long_table(grid: Grid, pivot: Pivot, options: Options) -> _Nodes:
     values, notes_on_signs = _sound_values(grid, [pivot.value])
     wide = pivoted(grid, pivot, values[:, 0], options.repeats)
-    _check_known(options.drop, wide.names + grid.names)
+    check_known(options.drop, wide.names + grid.names)
     selects_columns = options.select and set(options.select) <= set(grid.names)
     select = None if selects_columns else options.select
     nodes = _choose(wide.names, range(len(wide.names)), select, options.drop)
@@ -167,7 +210,7 @@ def _in_rows(grid: Grid, options: Options) -> _Nodes:
     text = text_roles(grid, columns)
     naming = column_of_names(grid, columns, text)
     names = [str(i) if naming is None else grid.cell(i, naming) for i in rows]
-    _check_known(options.drop, names + labels)
+    check_known(options.drop, names + labels)
     columns = [j for j in columns if j != naming]
     skipped = {j: f"holds {text[j]}" for j in columns if j in text}
     skipped |= _facts_at_the_sides(grid, columns)
@@ -177,6 +220,7 @@ def _in_rows(grid: Grid, options: Options) -> _Nodes:
     dropped = set(options.drop) if grid.header else set()
     columns = [j for j in columns if j not in skipped and labels[j] not in dropped]
     nodes = _choose(names, rows, options.select, options.drop)
+    _check_no_annotation(grid, columns, [j for j in skipped if j in text])
     values, notes_on_signs = _sound_values(grid, columns, node_rows=nodes)
     return _Nodes(
         x=values,
@@ -196,11 +240,16 @@ def _facts_at_the_sides(grid: Grid, columns: list[int]) -> dict[int, str]:
     return {j: why_skipped(grid.header[j]) for j in sides}
 
 
-def _check_known(wanted: Sequence[str], names: Sequence[str]) -> None:
-    unknown = sorted(set(wanted) - set(names))
-    if unknown:
+def _check_no_annotation(grid: Grid, columns: list[int], skipped: Sequence[int] = ()) -> None:
+    """Refuse once for all the columns that describe a gene, as featureCounts writes them."""
+    if not grid.header:
+        return
+    kept = [grid.header[j] for j in columns if ANNOTATION.fullmatch(grid.header[j])]
+    has_words = any(ANNOTATION.fullmatch(grid.header[j]) for j in skipped)
+    if {"start", "end"} <= {name.lower() for name in kept} and (has_words or len(kept) > 2):
         raise ValueError(
-            f"nothing is called {unknown[0]!r}; the names are {listing(map(repr, names))}"
+            f"its columns {listing(map(repr, kept))} describe the rows, and hold no signal; "
+            f"pass `drop` {shlex.join(kept)}, and if each row is a node, `nodes_in` rows"
         )
 
 
@@ -208,7 +257,7 @@ def _choose(
     names: list[str], places: Sequence[int], select: Sequence[str] | None, drop: Sequence[str]
 ) -> list[int]:
     if select is not None:
-        _check_known(select, names)
+        check_known(select, names)
         order = {name: rank for rank, name in enumerate(select)}
         places = sorted((j for j in places if names[j] in order), key=lambda j: order[names[j]])
     return [place for place in places if names[place] not in drop]
@@ -252,13 +301,14 @@ def _faulty_cells(values: np.ndarray, kinds: np.ndarray, axis: int) -> tuple[np.
     return faulty, "has no percent sign where others have; write them alike"
 
 
-def _check_nodes(names: list[str], places: list[str], empty: np.ndarray) -> None:
+def _check_names(names: list[str], places: list[str]) -> None:
     counts = Counter(names)
-    for name, place, is_empty in zip(names, places, empty, strict=True):
+    for name, place in zip(names, places, strict=True):
         if not name:
             raise ValueError(f"{place} has no name; give it one")
         if counts[name] > 1:
             other = [other for same, other in zip(names, places, strict=True) if same == name][1]
-            raise ValueError(f"{place} and {other} are both {name!r}; rename one")
-        if is_empty:
-            raise ValueError(f"{place} ({name!r}) has no value; `drop` it")
+            raise ValueError(
+                f"{place} and {other} are both {name!r}; rename one, or leave both out with "
+                "`drop` or `select`"
+            )

@@ -37,9 +37,13 @@ def write_graph(
     path = Path(path)
     format = format or path.suffix[1:]
     check_format(format)
-    names = labels_of(graph, names)
     with replacing(path) as temporary:
-        _WRITERS[format.lower()](graph, names, temporary)
+        write_unguarded(graph, temporary, names, format)
+
+
+def write_unguarded(graph: Graph, path: Path, names: Sequence[Any] | None, format: str) -> None:
+    """As `write_graph`, to a temporary path of the caller's."""
+    _WRITERS[format.lower()](graph, labels_of(graph, names), path)
 
 
 def check_format(format: str) -> None:

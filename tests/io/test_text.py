@@ -152,7 +152,6 @@ def test_select_and_drop():
         (CLEAN.replace("Lorient", ""), {}, "column 2 has no name"),
         (CLEAN.replace("Lorient", '"Lorient'), {}, "row 1 opens a quote"),
         (CLEAN.replace("4.125", "#DIV/0!"), {}, "row 3"),
-        ("a,b,c\n1,,2\n4,,3\n", {}, r"column 2 \('b'\) has no value"),
         ("", {}, "empty"),
         ("\n \n", {}, "empty"),
         (HEAD, {}, "a header and no data"),
