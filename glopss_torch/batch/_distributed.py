@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Iterator
+from datetime import timedelta
 from itertools import islice
 
-import torch
 from lightning import LightningModule, Trainer
 from torch import distributed
 
@@ -12,6 +12,8 @@ from .._core.processes import close_group_at_exit
 from .._core.progress import progress_bar
 from ._job import Job
 from ._report import Report, merged
+
+_PATIENCE = timedelta(days=365)
 
 
 class _Worker(LightningModule):
@@ -33,6 +35,10 @@ class _Worker(LightningModule):
         return islice(range(count), self.global_rank if processes > 1 else 0, None, processes)
 
     def on_predict_start(self) -> None:
+        # One process may end long before another, and the trainer's own group waits half an hour.
+        self.patient_group = None
+        if self._processes() > 1:
+            self.patient_group = distributed.new_group(backend="gloo", timeout=_PATIENCE)
         shown = self.progress and self.trainer.is_global_zero
         self.bar = progress_bar(len(self.job.dataset), "graphs", shown, delay=0)
 
@@ -44,7 +50,7 @@ class _Worker(LightningModule):
     def on_predict_end(self) -> None:
         reports = [self.job.report] * self._processes()
         if len(reports) > 1:
-            torch.distributed.all_gather_object(reports, self.job.report)
+            distributed.all_gather_object(reports, self.job.report, self.patient_group)
         self.bar.update(len(self.job.dataset) - self.bar.n)
         self.bar.close()
         self.report = merged(reports)

@@ -3,24 +3,28 @@
 import warnings
 import zlib
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import torch
 from torch import Tensor, nn
 
 from .._core.checks import ConvergenceWarning, NodeError, as_tensor, listing
-from .._core.files import digest
+from .._core.files import digest, replacing
 from .._core.layout import padded_tables, size_groups
-from .._estimators.base import graphs_of, options_of
+from .._estimators.base import graph_of_live_nodes, graphs_of, options_of
 from .._graph import Graph
 from .._inference.diagnose import findings
-from .._signals.named import split_names
+from .._signals.named import LOOKS_LIKE_CORRELATIONS, has_keys, is_correlation_matrix, split_names
 from .._signals.prepare import constant_rows
-from ..io._edges import read_graph
-from ..io._write import write_graph
-from ._folder import checksum, claim
+from ..io._edges import is_whole, read_graph
+from ..io._write import write_unguarded
+from . import _folder
+from ._folder import checksum, receipt
 from ._report import Report
 from ._sources import Tables, numbered
 
@@ -42,6 +46,7 @@ class _Item(NamedTuple):
     place: int  # in the dataset
     x: Tensor
     names: list[Any] | None
+    left_out: Sequence[str]  # the nodes that the reader found empty
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -61,9 +66,17 @@ class Job:
     diagnose: bool
 
     def __post_init__(self) -> None:
+        self._keys: list[str] | None = None
+        if has_keys(self.dataset):
+            self._keys = [quote(str(key), safe=" ") for key, _ in self.dataset.items()]
+            self.dataset = [table for _, table in self.dataset.items()]
+            if len({key.casefold() for key in self._keys}) < len(self._keys):
+                raise ValueError("two tables' keys would name one file; make the keys distinct")
         self.num_blocks = -(-len(self.dataset) // self.batch_size)
         self._files = self.dataset if isinstance(self.dataset, Tables) else None
         self.report = Report(left_out=self._files.left_out if self._files else {})
+        self._receipts: set[str] = set()
+        self._checksums: dict[Path, str] = {}  # of the inputs, each taken before it is first read
         self._labels: dict[int, tuple[str, ...]] = {}
         self._distinct_labels: dict[tuple[str, ...], tuple[str, ...]] = {}  # so they are held once
 
@@ -75,7 +88,14 @@ class Job:
         job = {"estimator": type(self.estimator).__name__} | options_of(self.estimator)
         job |= {"weights": digest(self.estimator), "format": self.format} | source
         job |= {name: checksum([path]) for name, path in self.pairs.items()}
-        claim(self.folder, job, self._contents)
+        record = _folder.claim(self.folder, job, self._contents)
+        if record["version"] < _folder.VERSION:
+            contents = self._contents()
+            receipts = self._receipts_of_earlier_release(
+                record.get("checksum", contents) == contents
+            )
+            _folder.upgrade(self.folder, job, contents, receipts)
+        self._receipts = _folder.read_receipts(self.folder)
 
     def run(self, block: int, device: torch.device) -> int:
         """Do one block, and return its length."""
@@ -97,6 +117,7 @@ class Job:
     def name_the_missing(self, report: Report) -> None:
         """Whatever ran the blocks, each item must now have its file or a named failure."""
         adds_up = report.written + report.skipped + len(report.failed) == len(self.dataset)
+        self._receipts = _folder.read_receipts(self.folder)
         for place in range(len(self.dataset)):
             name = self.name(place)
             has_file = self.path(place).exists() if adds_up else self._is_done(place)
@@ -105,6 +126,8 @@ class Job:
 
     def name(self, place: int) -> str:
         """An item's name, which is also that of its file."""
+        if self._keys:
+            return self._keys[place]
         return self._files.name(place) if self._files else numbered(place)
 
     def path(self, place: int) -> Path:
@@ -151,6 +174,8 @@ class Job:
             self.report.failed[self.name(place)] = str(error)
             return None
         self._remember(item)
+        if not (self._files or self._takes_distances()) and is_correlation_matrix(item.x):
+            self._note(f"warning: it {LOOKS_LIKE_CORRELATIONS}", item)
         for note in table.notes if self._files else ():
             self._note(note, item)
         return item
@@ -187,11 +212,15 @@ class Job:
         first = items[0]
         try:
             known = {
-                name: read_graph(path, first.labels).graph() for name, path in self.pairs.items()
+                name: read_graph(path, first.labels, ignored=first.left_out).graph()
+                for name, path in self.pairs.items()
             }
+            tables = [item.x.to(device) for item in items]
             with torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)
-                return graphs_of(self.estimator, [item.x.to(device) for item in items], dict(known))
+                if len(items) == 1:
+                    return [graph_of_live_nodes(self.estimator, tables[0], dict(known))]
+                return graphs_of(self.estimator, tables, dict(known))
         except NodeError as error:
             return error.named(first.names or range(len(first.x))) if len(items) == 1 else ""
         except _ITEM_FAULTS as error:
@@ -204,13 +233,11 @@ class Job:
             by_length[item.x.shape[1]].append(item)
         for members in by_length.values():
             x, mask = padded_tables([item.x for item in members])
-            is_constant = constant_rows(x)
-            for item, flags in zip(members, is_constant.tolist(), strict=True):
-                constant = [
-                    repr(label) for label, flag in zip(item.labels, flags, strict=False) if flag
-                ]
-                if constant and x.shape[-1] > 1:
-                    self._note(f"node(s) {listing(constant)} are constant there", item)
+            for state, flags in (("constant", constant_rows(x)), ("empty", x.isnan().all(-1))):
+                for item, of_item in zip(members, flags.tolist(), strict=True):
+                    nodes = list(compress(item.labels, of_item))
+                    if nodes and x.shape[-1] > 1:
+                        self._note(f"node(s) {listing(map(repr, nodes))} are {state} there", item)
             if self.diagnose:
                 found = findings(x, mask, [item.names for item in members])
                 for item, of_item in zip(members, found, strict=True):
@@ -219,17 +246,41 @@ class Job:
 
     def _write(self, item: _Item, graph: Graph) -> None:
         try:
-            write_graph(graph, self.path(item.place), names=item.names)
+            with replacing(self.path(item.place)) as temporary:
+                write_unguarded(graph, temporary, item.names, self.format)
+                _folder.add_receipt(self.folder, self._receipt(item.place, temporary))
             self.report.written += 1
         except ValueError as error:
             self.report.failed[self.name(item.place)] = str(error)
 
     def _is_done(self, place: int) -> bool:
-        """Whether its file exists, and is no older than its input."""
-        path = self.path(place)
-        if not (path.exists() and self._files):
-            return path.exists()
-        return path.stat().st_mtime >= self._files.origin(place).stat().st_mtime
+        """Whether its file is whole, and was made from its input as that is now."""
+        return self._receipt(place, self.path(place)) in self._receipts
+
+    def _receipt(self, place: int, graph: Path) -> str:
+        if self._files is None:
+            return receipt(self.name(place), "-", graph)
+        origin = self._files.origin(place)
+        if origin not in self._checksums:
+            self._checksums[origin] = checksum([origin, *sorted(origin.rglob("*"))])
+        return receipt(self.name(place), self._checksums[origin], graph)
+
+    def _receipts_of_earlier_release(self, is_input_unchanged: bool) -> list[str]:
+        """For the graphs that are whole, and no older than their inputs."""
+        receipts = []
+        for place in range(len(self.dataset)):
+            path = self.path(place)
+            if not is_whole(path):
+                continue
+            changed = 0.0
+            if self._files:
+                status = self._files.origin(place).stat()
+                changed = status.st_mtime
+                if not is_input_unchanged:  # a file that was put in its place has a new ctime
+                    changed = max(changed, status.st_ctime)
+            if path.stat().st_mtime >= changed:
+                receipts.append(self._receipt(place, path))
+        return receipts
 
 
 def _item(place: int, entry: Any) -> _Item:
@@ -238,4 +289,4 @@ def _item(place: int, entry: Any) -> _Item:
     x = as_tensor("x", getattr(x, "x", x))
     if x.ndim != 2:
         raise ValueError(f"the item has shape {tuple(x.shape)}; give [nodes, signals]")
-    return _Item(place, x, names)
+    return _Item(place, x, names, left_out=getattr(first, "empty_nodes", ()))

@@ -9,11 +9,14 @@ import torch
 from torch import nn
 
 from .._core.checks import check_count
+from .._core.files import check_distinct
 from .._core.progress import progress_bar
 from ..io._write import check_format
+from ._folder import close_journals
 from ._gather import check_table, group_graph, other_nodes, write_table
 from ._job import Job
 from ._report import Report
+from ._sources import Tables
 
 __all__ = ["Report", "learn_all"]  # pickles of `Report` name this module
 
@@ -43,7 +46,8 @@ def learn_all(
 
     Args:
         dataset: Has a length, and gives `[nodes, signals]`, or a DataFrame, or a `Table` or
-            `Data` with that as `x`, or a tuple that starts with one of those.
+            `Data` with that as `x`, or a tuple that starts with one of those. The graphs of a
+            mapping or a Series are named by its keys.
         format: `"csv"`, `"tsv"`, `"graphml"`, `"npz"` or `"pt"`.
         batch_size: Items read at once. Those of similar size are solved together.
         trainer: Share the work among this Lightning trainer's devices, in place of `device`.
@@ -57,6 +61,10 @@ def learn_all(
     check_count("batch_size", batch_size)
     if table is not None:
         check_table(Path(table), Path(folder))
+        inputs = [Path(path) for path in (prior, allowed) if path]
+        if isinstance(dataset, Tables):
+            inputs += set(map(dataset.origin, range(len(dataset))))
+        check_distinct([Path(table), Path(folder)], inputs)
     if trainer is None:
         estimator = copy.deepcopy(estimator).to(device).eval()
     job = Job(
@@ -76,7 +84,10 @@ def learn_all(
 
         report = predict(job, trainer, progress)
     job.name_the_missing(report)
-    if (table is not None or group) and (trainer is None or trainer.is_global_zero):
+    if trainer is not None and not trainer.is_global_zero:
+        return report
+    close_journals(job.folder)
+    if table is not None or group:
         done = [place for place in range(len(dataset)) if job.name(place) not in report.failed]
         report.other_nodes = other_nodes(job, done)
         report.group = group_graph(job, done) if group else None

@@ -7,6 +7,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -21,9 +22,8 @@ from ..io import Table, read_table
 from ..io._arrays import check_numeric, load_npy, npy_header, npz_shapes
 from ..io._bytes import PACKED_SUFFIXES
 from ..io._limits import check_values
-from ..io._matrix_market import is_10x
 from ..io._options import pick
-from ..io._read import TABLE_SUFFIXES, reading
+from ..io._read import TABLE_SUFFIXES, is_folder_of_one_table, reading
 
 
 class Tables(Dataset):
@@ -67,7 +67,7 @@ def open_dataset(
     window: int | None = None,
     stride: int | None = None,
     **options: Any,
-) -> Dataset:
+) -> Tables:
     """A `Dataset` of tables, each a `Table` that is read only when asked for.
 
     Args:
@@ -118,7 +118,7 @@ def _holds_several(path: Path, options: dict[str, Any]) -> bool:
             shapes = npz_shapes(path)
             has_stack = any(len(shape) > 2 for shape in shapes.values())
             return has_stack or (len(shapes) > 1 and options.get("key") is None)
-    return path.is_dir() and not is_10x(path)
+    return path.is_dir() and not is_folder_of_one_table(path)
 
 
 def _checked_stack(path: Path, options: dict[str, Any]) -> Tables:
@@ -132,7 +132,7 @@ def _folder(path: Path, options: dict[str, Any]) -> Tables:
     for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
         if entry.name.startswith((".", "~$")):  # the system's own, and a spreadsheet's locks
             continue
-        if entry.is_dir() and not is_10x(entry):
+        if entry.is_dir() and not is_folder_of_one_table(entry):
             left_out[entry.name] = "a folder"
         elif entry.is_dir() or entry.suffix.lower() in TABLE_SUFFIXES:
             files.append(entry.name)
@@ -224,7 +224,7 @@ def _windows(path: Path, window: int, stride: int, options: dict[str, Any]) -> T
         times = table.times
 
         def cut(part: slice) -> Table:
-            return Table(table.x[:, part], table.names, table.notes, times and times[part])
+            return replace(table, x=table.x[:, part], times=times and times[part])
 
     if window > length:
         raise ValueError(f"{path} has {length} observations; use a `window` no longer than that")

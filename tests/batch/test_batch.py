@@ -42,7 +42,7 @@ def test_a_folder_with_bad_files(glopss, tmp_path):
     status, _, message = glopss(*command)
     assert status == 1
     assert "broken.csv: row 3, column 2 ('q') holds 'oops'" in message
-    assert "failed: flat: node '0' is constant" in message
+    assert "(flat): node(s) '0' are constant there" in message
     for name in "abc":
         assert_is_graph_of(out / f"{name}.npz", tables[name])
 
