@@ -16,7 +16,7 @@ from ..io._edges import read_effects
 from ..io._read import reading
 from ._collate import collate
 
-Example = tuple[Tensor, Tensor]  # signals, and the true weights
+Example = tuple[Tensor, Tensor | None]  # signals, and any true weights
 
 
 class KnownGraphs(LightningDataModule):
@@ -25,7 +25,8 @@ class KnownGraphs(LightningDataModule):
     Args:
         path: A folder with `signals.csv` and `edges.csv` in each subfolder. The first has a column
             for each node, and the second has `source`, `target` and perhaps `weight`. Or a .npz
-            with `x` of `[graphs, nodes, signals]`, `adjacency`, and perhaps `mask`.
+            with `x` of `[graphs, nodes, signals]`, `adjacency`, and perhaps `mask`. For
+            `target="optimum"`, the edges and the adjacency may be left out.
         val_fraction, test_fraction: Of the graphs. Each part gets at least one.
         directed: In `edges.csv` the source drives the target, and a negative weight inhibits.
             Only `TableGLOPSS` learns from that.
@@ -81,12 +82,16 @@ class KnownGraphs(LightningDataModule):
 
 
 def _from_folder(path: Path, directed: bool) -> dict[str, Example]:
-    examples = {}
+    examples: dict[str, Example] = {}
+    has_edges = any(path.glob("[!.]*/edges.csv"))
     for folder in sorted(path.glob("[!.]*/")):
-        for name in ("signals.csv", "edges.csv"):
+        for name in ["signals.csv", "edges.csv"] if has_edges else ["signals.csv"]:
             if not (folder / name).is_file():
                 raise ValueError(f"{folder} has no {name}; add it, or move the folder away")
         table = read_table(folder / "signals.csv")
+        if not has_edges:
+            examples[folder.name] = table.x, None
+            continue
         effects = read_effects(folder / "edges.csv", table.names)
         truth = effects if directed else effects.abs().maximum(effects.abs().T)
         examples[folder.name] = table.x, truth
@@ -99,18 +104,20 @@ def _from_npz(path: Path) -> dict[str, Example]:
             raise ValueError("it is no folder and no .npz; see KnownGraphs for the two layouts")
         with np.load(path) as archive:
             names = set(archive.files)
-        if not {"x", "adjacency"} <= names:
+        if "x" not in names:
             raise ValueError(f"it holds {sorted(names)}; save the arrays x and adjacency")
-        x, adjacency = (torch.from_numpy(read_npz(path, name)) for name in ("x", "adjacency"))
-        if x.ndim != 3 or adjacency.shape != (*x.shape[:2], x.shape[1]):
+        wanted = names & {"x", "adjacency", "mask"}
+        arrays = {name: torch.from_numpy(read_npz(path, name)) for name in wanted}
+        x = arrays["x"]
+        adjacency = arrays.get("adjacency")
+        if x.ndim != 3 or (adjacency is not None and adjacency.shape != (*x.shape[:2], x.shape[1])):
+            shapes = {name: tuple(array.shape) for name, array in sorted(arrays.items())}
             raise ValueError(
-                f"x has shape {tuple(x.shape)} and adjacency {tuple(adjacency.shape)}; "
-                "save [graphs, nodes, signals] and [graphs, nodes, nodes]"
+                f"its shapes are {shapes}; save x as [graphs, nodes, signals], and adjacency as "
+                "[graphs, nodes, nodes]"
             )
-        mask = (
-            torch.from_numpy(read_npz(path, "mask")) if "mask" in names else x.new_ones(x.shape[:2])
-        )
-        return {
-            str(graph): (x[graph, real], adjacency[graph, real][:, real])
-            for graph, real in enumerate(mask.bool())
-        }
+        examples: dict[str, Example] = {}
+        for graph, real in enumerate(arrays.get("mask", x.new_ones(x.shape[:2])).bool()):
+            truth = None if adjacency is None else adjacency[graph, real][:, real]
+            examples[str(graph)] = x[graph, real], truth
+        return examples

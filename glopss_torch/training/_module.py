@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from lightning import LightningModule
@@ -13,12 +13,13 @@ from .._core.checks import check_choice, check_positive
 from .._core.processes import close_group_at_exit
 from .._estimators.base import record_of, truth_loss
 from .._estimators.record import RECORD_KEY
+from .._estimators.trainable import Pretrained
 from .._estimators.unrolling import Unrolled
 from .._graph import Graph
 from .._networks.losses import error_in_shape, undirected
 from ..metrics import f_score
 from ._checkpoints import SETTING_NAMES, SETTINGS_KEY, change_learning_rate, learner_arguments
-from ._collate import Examples, by_length
+from ._collate import Examples, by_length, is_shared, without_repeat
 from ._optimizer import OrthogonalAdam
 
 _WARM_UP = 0.03  # the fraction of the steps over which the learning rate rises
@@ -32,10 +33,19 @@ _PENALTY_RATE = 0.01
 _DENSITY_RATE = 5.0
 
 
+class _Scores(NamedTuple):
+    """Each has a value for every graph."""
+
+    loss: Tensor
+    error: Tensor
+    f_score: Tensor
+
+
 class GraphLearner(LightningModule):
     """Train any estimator that has parameters.
 
     A batch is `(x, adjacency)` or `(x, adjacency, mask)`, and padding counts in no loss or score.
+    For `target="optimum"`, the adjacency may be None, and a batch may be `x` alone.
     It logs `train_loss`, and `loss`, `error` and `f_score` after `val_` and after `test_`. Its
     checkpoints can be passed to the estimator's `from_pretrained`.
 
@@ -99,10 +109,10 @@ class GraphLearner(LightningModule):
         return (by_layer * by_layer.new_tensor(shares)).sum() / sum(shares)
 
     def validation_step(self, batch: Sequence[Tensor], batch_index: int) -> None:
-        self._log_scores("val", batch)
+        self._log_scores("val", batch, batch_index, self._loader("val_dataloaders"))
 
     def test_step(self, batch: Sequence[Tensor], batch_index: int) -> None:
-        self._log_scores("test", batch)
+        self._log_scores("test", batch, batch_index, self._loader("test_dataloaders"))
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -116,6 +126,9 @@ class GraphLearner(LightningModule):
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise ValueError(self._no_gradient("they are frozen; call estimator.requires_grad_()"))
         self.estimator.train()  # pretrained weights come in evaluation mode
+        for part in self.estimator.modules():
+            if isinstance(part, Pretrained):
+                part.mark_as_trained()
         if self.target == "truth" and isinstance(self.estimator, Unrolled):
             self.estimator.tol = None
 
@@ -175,33 +188,46 @@ class GraphLearner(LightningModule):
         target = self._target(examples)
         return torch.stack([self.loss(graph, target).reshape(-1) for graph in graphs])
 
-    def _log_scores(self, stage: str, batch: Sequence[Tensor]) -> None:
-        parts = [self._scores(examples) for examples in by_length(batch)]
-        for name in parts[0]:
-            values = torch.cat([scores[name].reshape(-1) for scores in parts])
+    def _loader(self, name: str) -> Any:
+        """The trainer's loader of that name, or None if a step is called with no trainer."""
+        loader = getattr(self._trainer, name, None)
+        return loader[0] if isinstance(loader, list) and loader else loader
+
+    def _log_scores(self, stage: str, batch: Any, batch_index: int, loader: Any) -> None:
+        """Means over the graphs. Among processes, those that the sampler repeats count once."""
+        scores = []
+        for examples in by_length(without_repeat(batch, batch_index, loader)):
+            scores.append(torch.stack([values.reshape(-1) for values in self._scores(examples)]))
+        count = sum(part.shape[1] for part in scores)
+        totals = torch.zeros(len(_Scores._fields) + 1, device=self.device)
+        totals[-1] = count
+        for part in scores:
+            totals[:-1] += part.sum(1).to(totals)
+        if is_shared(loader):  # so every process comes here equally often
+            totals = self.trainer.strategy.reduce(totals, reduce_op="sum")
+        count = int(totals[-1])
+        for name, total in zip(_Scores._fields, totals, strict=False):
             self.log(
-                f"{stage}_{name}",
-                values.mean(),
-                prog_bar=True,
-                sync_dist=True,
-                batch_size=len(values),
+                f"{stage}_{name}", total / count, prog_bar=True, sync_dist=True, batch_size=count
             )
 
-    def _scores(self, examples: Examples) -> dict[str, Tensor]:
+    def _scores(self, examples: Examples) -> "_Scores":
         if isinstance(self.estimator, Unrolled):  # whose `forward` would warn of a poor score
             graph = self.estimator.layers(examples.x, examples.mask)[-1]
         else:
             graph = self(examples.x, examples.mask)
         target = self._target(examples)
         error = _relative_error if self.target == "optimum" else error_in_shape
-        return {
-            "loss": self.loss(graph, target),
-            "error": error(graph.adjacency, undirected(target)),
-            "f_score": f_score(graph, undirected(target)),
-        }
+        return _Scores(
+            loss=self.loss(graph, target),
+            error=error(graph.adjacency, undirected(target)),
+            f_score=f_score(graph, undirected(target)),
+        )
 
     def _target(self, examples: Examples) -> Tensor:
         if self.target == "truth":
+            if examples.truth is None:
+                raise ValueError("a batch has no adjacency; give one, or use target='optimum'")
             return examples.truth if examples.truth.is_floating_point() else examples.truth.float()
         return self.estimator.optimum(examples.x.detach(), examples.mask).adjacency
 

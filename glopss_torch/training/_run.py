@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -91,11 +91,13 @@ class _CLI(LightningCLI):
 
 def train(arguments: list[str]) -> None:
     """Parse LightningCLI's options, train, and write the best weights and the pictures."""
+    arguments = _with_shipped_configs(arguments)
     with _for_one_run():
         cli = _CLI(
             GraphLearner,
             SyntheticGraphs,
-            args=_with_shipped_configs(arguments),
+            args=arguments,
+            subclass_mode_model=_names_a_learner(arguments),
             run=False,
             seed_everything_default=0,
             auto_configure_optimizers=False,
@@ -116,6 +118,18 @@ def train(arguments: list[str]) -> None:
         cli.trainer.strategy.barrier()  # every process must see whether that was written
         if best.exists():
             _finish(cli, data, best)
+
+
+def _names_a_learner(arguments: list[str]) -> bool:
+    """Whether `model` has a `class_path`, as it must to be a subclass of `GraphLearner`."""
+    for before, word in pairwise(["", *arguments]):
+        if word.split("=")[0] == "--model.class_path":
+            return True
+        if before in ("--config", "-c"):
+            with suppress(OSError, yaml.YAMLError, TypeError, KeyError):  # the parser will say so
+                if "class_path" in yaml.safe_load(Path(word).read_text())["model"]:
+                    return True
+    return False
 
 
 def _data(cli: _CLI) -> LightningDataModule:
