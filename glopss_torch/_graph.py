@@ -6,6 +6,7 @@ The functions below the class are internal: they are all that other modules may 
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 from collections.abc import Iterator, Sequence
 from itertools import compress
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ._core.checks import as_tensor
 from ._core.edges import EdgeList, with_edges
 from ._core.pytree import register_graph
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     import networkx
     import pandas
     from torch_geometric.data import Data
+
+_ASYMMETRY = 1e-4  # relative; float32 weights from a matrix product are no more symmetric
 
 
 class Graph:
@@ -30,7 +34,8 @@ class Graph:
     is taken from it has no padding.
 
     Args:
-        adjacency: `[..., nodes, nodes]`, symmetric and non-negative, with a zero diagonal.
+        adjacency: `[..., nodes, nodes]`, symmetric and non-negative, with a zero diagonal. It may
+            be a sparse matrix of torch or SciPy. A dense one is checked when its edges are listed.
         mask: `[..., nodes]`, False for padding. Padding has no edges.
         converged, iterations, residual: One for each graph. The defaults describe a graph that
             was given and not solved for: True, 0 and 0.
@@ -61,6 +66,8 @@ class Graph:
         iterations: Tensor | None = None,
         residual: Tensor | None = None,
     ) -> None:
+        if not isinstance(adjacency, EdgeList):
+            adjacency = _as_weights(adjacency)
         self._weights = adjacency
         self.mask = mask
         if residual is None:
@@ -80,7 +87,7 @@ class Graph:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        register_graph(cls, weights="_weights")
+        _register(cls)
 
     @property
     def num_nodes(self) -> int:
@@ -179,12 +186,11 @@ class Graph:
         real = self._real_nodes_by_graph()
         sizes = real.sum(1)
         ends = sizes.cumsum(0)
-        index, weight = self.edges()
-        once = index[0] < index[1]
-        owner = torch.bucketize(index[0, once], ends, right=True)
+        index, weight = self._pairs()
+        owner = torch.bucketize(index[0], ends, right=True)
         counts = owner.bincount(minlength=len(real)).tolist()
-        pairs = (index[:, once] - (ends - sizes)[owner]).split(counts, 1)
-        weights = weight[once].split(counts)
+        pairs = (index - (ends - sizes)[owner]).split(counts, 1)
+        weights = weight.split(counts)
         flat_fields = self._flat_fields()
         graphs = []
         for graph, size in enumerate(sizes.tolist()):
@@ -235,6 +241,14 @@ class Graph:
         """`[..., nodes]`."""
         weights = self._weights
         return weights.shape if isinstance(weights, EdgeList) else tuple(weights.shape[:-1])
+
+    def _pairs(self) -> tuple[Tensor, Tensor]:
+        """Each edge once, with the lower node first. A list of edges is symmetric as it is."""
+        index, weight = self.edges()
+        if isinstance(self._weights, Tensor):
+            return _each_once(index, weight)
+        once = index[0] < index[1]
+        return index[:, once], weight[once]
 
     def _real_nodes_by_graph(self) -> Tensor:
         """The mask as `[graphs, nodes]`."""
@@ -287,7 +301,52 @@ class Graph:
         """For a subclass whose pictures and GraphML files show more than the observed nodes."""
 
 
-register_graph(Graph, weights="_weights")
+def _register(kind: Any) -> None:
+    register_graph(kind, weights="_weights")
+    _, *parameters = inspect.signature(kind.__init__).parameters.values()
+    kind.__signature__ = inspect.Signature(parameters)  # which `__new__` would hide
+
+
+_register(Graph)
+
+
+def _as_weights(adjacency: Any) -> Tensor | EdgeList:
+    """A dense tensor as it is, and a sparse matrix as a list of its edges."""
+    if hasattr(adjacency, "tocoo"):
+        entries = adjacency.tocoo()
+        index = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
+        adjacency = torch.sparse_coo_tensor(
+            index, torch.tensor(entries.data), entries.shape, check_invariants=True
+        )
+    if not isinstance(adjacency, Tensor):
+        adjacency = as_tensor("adjacency", adjacency)
+    if adjacency.ndim < 2 or adjacency.shape[-1] != adjacency.shape[-2]:
+        raise ValueError(f"adjacency has shape {tuple(adjacency.shape)}; pass [..., nodes, nodes]")
+    if adjacency.layout == torch.strided:
+        return adjacency
+    entries = adjacency.to_sparse_coo().coalesce()
+    *leading, column = entries.indices()
+    nodes = adjacency.shape[-1]
+    source = torch.zeros_like(column)
+    for size, place in zip(adjacency.shape, leading, strict=False):
+        source = source * size + place
+    index = torch.stack([source, source - leading[-1] + column])
+    weight = as_tensor("adjacency", entries.values())
+    is_edge = weight != 0
+    index, weight = _each_once(index[:, is_edge], weight[is_edge])
+    return EdgeList(index[0], index[1], weight, shape=(*adjacency.shape[:-2], nodes))
+
+
+def _each_once(index: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """From a sorted `edge_index` and its weights, each edge with the lower node first."""
+    if (index[0] == index[1]).any():
+        raise ValueError("the adjacency has loops; set its diagonal to zero")
+    mirrored = index[1].argsort(stable=True)
+    is_symmetric = torch.equal(index.flip(0)[:, mirrored], index)
+    if not (is_symmetric and weight.isclose(weight[mirrored], _ASYMMETRY, equal_nan=True).all()):
+        raise ValueError("the adjacency is not symmetric; pass (adjacency + adjacency.mT) / 2")
+    once = index[0] < index[1]
+    return index[:, once], weight[once]
 
 
 def fields_of(graph: Graph) -> dict[str, Tensor]:
@@ -297,12 +356,10 @@ def fields_of(graph: Graph) -> dict[str, Tensor]:
 
 def edge_values(graph: Graph) -> tuple[Tensor, dict[str, Tensor]]:
     """Each edge once, `[2, edges]` with the lower node first, and the columns of an edge list."""
-    index, weight = graph.edges()
-    once = index[0] < index[1]
-    index = index[:, once]
+    index, weight = graph._pairs()
     nodes = graph._shape[-1]
     i, j = index if graph.mask is None else graph.mask.flatten().nonzero().view(-1)[index]
-    values = {"weight": weight[once]}
+    values = {"weight": weight}
     for name in graph._columns + ("frequency",) * (graph.frequency is not None):
         values[name] = getattr(graph, name).flatten(0, -2)[i, j % max(nodes, 1)]
     return index, values
@@ -334,3 +391,10 @@ def with_names(graph: Graph, names: Sequence[Any]) -> Graph:
     named = copy.copy(graph)
     named.names = list(names if graph.mask is None else compress(names, graph.mask.tolist()))
     return named
+
+
+def without_mask(graph: Graph) -> Graph:
+    """A copy in which the padding counts as nodes that have no edge."""
+    whole = copy.copy(graph)
+    whole.mask = None
+    return whole

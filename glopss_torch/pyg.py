@@ -18,6 +18,7 @@ from ._core.options import Configurable
 from ._core.parameters import reset_unless_frozen
 from ._estimators.base import ragged_edges
 from ._estimators.pairs import Pairs, given_pairs
+from ._solvers import exact  # noqa: F401 (an exported program needs its operators)
 
 __all__ = ["GraphFolder", "GraphLayer", "LearnGraph"]
 

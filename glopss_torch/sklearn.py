@@ -15,6 +15,8 @@ from ._inference.tables import Nodes, TableGroup, measure_of, upper_pairs
 
 if not TYPE_CHECKING:
     import_extra("sklearn", extra="sklearn", purpose="for glopss_torch.sklearn")
+from collections.abc import Mapping
+
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -58,7 +60,9 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Note the nodes of the first table."""
-        self.num_nodes_, self.node_names_ = _group(X).first_nodes()
+        nodes = _group(X).first_nodes()
+        self.num_nodes_ = nodes.size
+        self.node_names_ = nodes.names
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -77,8 +81,14 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """`"a -- b"` for each pair. `input_features` names the nodes, where the tables did not."""
         check_is_fitted(self)
-        names = self.node_names_ if input_features is None else list(input_features)
-        names = names or [f"x{node}" for node in range(self.num_nodes_)]
+        names = self.node_names_ or [f"x{node}" for node in range(self.num_nodes_)]
+        # A `ColumnTransformer` passes the one name of the column that holds the tables.
+        if input_features is not None and len(input_features) != 1:
+            if self.node_names_ not in (None, list(input_features)):
+                raise ValueError(
+                    "input_features is not equal to the nodes' names in `fit`; leave it out"
+                )
+            names = list(input_features)
         if len(names) != self.num_nodes_:
             raise ValueError(f"there are {len(names)} input_features; pass one for each node")
         i, j = upper_pairs(self.num_nodes_, torch.device("cpu"))
@@ -116,7 +126,12 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
         default = GLOPSS(standardize=True, nan_policy="omit")
         estimator = default if self.estimator is None else copy.deepcopy(self.estimator)
         for name, value in options.items():
-            if not hasattr(estimator, name):
+            current = options_of(estimator)
+            if name in current and current[name] == value:  # as `get_params` gave it
+                continue
+            if not (
+                hasattr(estimator, name) or hasattr(getattr(estimator, "estimator", None), name)
+            ):
                 raise ValueError(f"{type(estimator).__name__} has no option {name!r}; leave it out")
             setattr(estimator, name, value)
         return estimator
@@ -126,7 +141,11 @@ class _ByNode:
     """Tables of observations × nodes, each turned when it is asked for. Named ones need no turn."""
 
     def __init__(self, tables: Any) -> None:
-        self.tables = tables.tolist() if hasattr(tables, "iloc") else tables  # a Series of tables
+        self.tables = tables
+        self.name: Any = int
+        if isinstance(tables, Mapping) or hasattr(tables, "iloc"):
+            self.tables = [table for _, table in tables.items()]
+            self.name = list(tables.keys()).__getitem__
 
     def __len__(self) -> int:
         return len(self.tables)
@@ -135,10 +154,16 @@ class _ByNode:
         table = self.tables[place]
         if isinstance(table, torch.Tensor):
             return table.transpose(0, -1)
-        return table if hasattr(table, "iloc") or hasattr(table, "names") else np.asarray(table).T
+        return (
+            table if hasattr(table, "iloc") or hasattr(table, "names") else np.asanyarray(table).T
+        )
 
 
 def _group(tables: Any) -> TableGroup:
+    if getattr(tables, "ndim", None) == 2 and tables.shape[1] == 1:  # one column of tables
+        column = np.asarray(tables)[:, 0]
+        if column.dtype == object:
+            tables = column
     if getattr(tables, "ndim", None) == 2:
         raise ValueError("X is one table; pass a list of tables, each of observations × nodes")
     return TableGroup(_ByNode(tables), called="X")

@@ -2,11 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,13 @@ def listing(items: Iterable[object], most: int = _LISTED) -> str:
     return ", ".join(texts[:most]) + ", ..." * (len(texts) > most)
 
 
+def both_ends(items: Sequence[object]) -> str:
+    """All the items for a message, or the first and the last few of many."""
+    if len(items) <= 3 * _LISTED:
+        return listing(items, len(items))
+    return f"{listing(items[:_LISTED])}, ..., {listing(items[-_LISTED:])}"
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """`value` is one of the `choices`."""
     if value not in tuple(choices):
@@ -74,13 +82,26 @@ def as_tensor(name: str, value: Any) -> Tensor:
                 f"{name} is a table, whose nodes are columns; "
                 "pass glopss_torch.io.read_table(table).x, whose nodes are rows"
             )
-        # A copy, since torch takes neither read-only nor reversed arrays.
-        value = torch.as_tensor(value.copy() if hasattr(value, "copy") else value, device="cpu")
+        if isinstance(value, Mapping) or getattr(value, "dtype", None) == np.dtype(object):
+            raise TypeError(
+                f"{name} holds objects, and not numbers; pass one table or a stack of them, or "
+                "give several tables to glopss_torch.batch.learn_all"
+            )
+        value = torch.as_tensor(_plain_copy(value), device="cpu")
     if value.dtype.is_complex:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts side by side")
     if value.layout != torch.strided:
         raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
     return value if value.dtype.is_floating_point else value.to(torch.get_default_dtype())
+
+
+def _plain_copy(value: Any) -> Any:
+    """With NaN for masked values. A copy, since torch takes no read-only or reversed array."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    if np.ma.is_masked(value) and value.dtype.kind != "c":
+        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    return value.copy() if hasattr(value, "copy") else value
 
 
 def as_mask(mask: Any, shape: Sequence[int], device: torch.device) -> Tensor | None:

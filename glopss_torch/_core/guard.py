@@ -14,6 +14,11 @@ Result = TypeVar("Result")
 
 def guarded(function: Callable[..., Result], like: Any, *args: Any) -> Result:
     """`function(like, *args)`, run eagerly and in full precision on the device of `like`."""
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        raise RuntimeError(
+            "this estimator's steps depend on the values of its input, so torch.jit.trace, "
+            "torch.export and ONNX cannot record it; export GLOPSS, or store this one with `save`"
+        )
     if torch.compiler.is_compiling():
         # Not a decorator, which would import the compiler along with this package.
         return torch.compiler.disable(guarded)(function, like, *args)
@@ -33,3 +38,10 @@ def untracked() -> AbstractContextManager[Any]:
     """Inference mode, which spares a small operation a third of its time. Clone what leaves it."""
     in_torch_func = torch._C._are_functorch_transforms_active()  # which fails in that mode
     return torch.no_grad() if in_torch_func else torch.inference_mode()
+
+
+def refuse_onnx() -> None:
+    """Raise during an export to ONNX, which has no operator for a solver."""
+    is_recorded = torch.compiler.is_exporting() or torch.jit.is_tracing()
+    if is_recorded and torch.onnx.is_in_onnx_export():
+        raise RuntimeError("ONNX has no operator for this solver; use torch.export")

@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar
 
-from torch import nn
+from .construction import RemembersArguments
 
 
-class Configurable(nn.Module):
+class Configurable(RemembersArguments):
     """A module whose options are plain attributes, checked again whenever one is assigned.
 
     A subclass lists them, sets them in its constructor, and then calls `_apply_options`.

@@ -4,10 +4,10 @@ The functions below the class are internal: they are what adapters may ask of an
 learns graphs, be it an `Estimator` or not.
 """
 
-import inspect
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import wraps
+from itertools import chain
 from os import PathLike
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -15,21 +15,21 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import NodeError, check_choice
+from .._core.construction import plain_attributes, rebuild, stored_construction
 from .._core.guard import guarded
 from .._core.layout import padded_tables, pair_mask
 from .._core.options import Configurable
-from .._core.parameters import reset_unless_frozen
-from .._graph import Graph, with_names
+from .._core.parameters import call_like, reset_unless_frozen
+from .._graph import Graph, with_names, without_mask
 from .._networks.losses import error_in_shape, undirected
 from .._signals.named import split_names
-from .._signals.prepare import Signals, prepare
-from .ragged import Pairs, padded_edges
+from .._signals.prepare import Signals, dead_rows, prepare
+from .ragged import Pairs, padded_edges, pairs_among
 from .record import load_weights, make_record, open_record, write_record
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ASYMMETRY = 1e-5  # of the weights from `estimate`, relative to the largest
-_PLAIN_TYPES = (bool, int, float, str, tuple, type(None))
 
 
 def takes_tables(method: Method) -> Method:
@@ -100,7 +100,8 @@ class Estimator(Configurable):
 
         Args:
             x: `[graphs, nodes, signals]`, checked, in float64, and standardized if that was asked
-                for. It is zero on padding, and has NaN only under `nan_policy="omit"`.
+                for. It is zero on padding, and has NaN only under `nan_policy="omit"`. Layers
+                such as `nn.Linear` can take it as it is, whatever their own dtype.
             mask: `[graphs, nodes]`, False for padding.
 
         Returns:
@@ -166,7 +167,8 @@ class Estimator(Configurable):
 
     @classmethod
     def _from_options(cls, stored: dict[str, Any], given: dict[str, Any]) -> Self:
-        return cls(**accepted_by(cls, stored) | given)
+        options = {name: value for name, value in stored.items() if name != "call"}
+        return rebuild(cls, options, stored.get("call"), given)
 
     def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
         return prepare(x, mask, standardize=self.standardize, nan_policy=self.nan_policy)
@@ -176,7 +178,7 @@ class Estimator(Configurable):
         x = signals.x
         layout = signals.layout
         mask = layout.real_nodes(x.device)
-        weights = self.estimate(x, mask)
+        weights = self._users_estimate(x, mask)
         name = f"{type(self).__name__}.estimate"
         shape = (*mask.shape, layout.nodes)
         if getattr(weights, "shape", None) != shape:
@@ -188,6 +190,16 @@ class Estimator(Configurable):
                 raise ValueError(f"{name} must return finite, symmetric weights of zero or more")
         return Graph(layout.restore((weights + weights.mT) / 2), mask=layout.given_mask)
 
+    def _users_estimate(self, x: Tensor, mask: Tensor) -> Tensor:
+        """With the parameters as they are, which suits code that casts `x`, or else in float64."""
+        try:
+            return self.estimate(x, mask)
+        except (RuntimeError, ValueError):
+            held = chain(self.parameters(), self.buffers())
+            if all(value.dtype == x.dtype and value.device == x.device for value in held):
+                raise
+        return call_like(x, self, x, mask, method="estimate")
+
     def _edges(self, x: Tensor, batch: Tensor, known: dict[str, Pairs]) -> tuple[Tensor, Tensor]:
         return padded_edges(self, x, batch, known)
 
@@ -196,23 +208,6 @@ class Estimator(Configurable):
 
     def _truth_loss(self, graph: Graph, truth: Tensor) -> Tensor:
         return _loss_in_shape(graph, truth)
-
-
-def plain_attributes(module: nn.Module) -> dict[str, Any]:
-    """The module's public attributes that are numbers, texts, tuples or None."""
-    return {
-        name: value
-        for name, value in vars(module).items()
-        if isinstance(value, _PLAIN_TYPES) and not name.startswith("_") and name != "training"
-    }
-
-
-def accepted_by(kind: type, options: dict[str, Any]) -> dict[str, Any]:
-    """Those of the `options` that the class's constructor takes."""
-    parameters = inspect.signature(kind).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return options
-    return {name: value for name, value in options.items() if name in parameters}
 
 
 def options_of(estimator: nn.Module) -> dict[str, Any]:
@@ -230,7 +225,8 @@ def record_of(estimator: nn.Module, made_by: dict[str, Any] | None = None) -> di
     if not isinstance(estimator, Estimator):
         return make_record(estimator, {}, estimator.state_dict(), made_by)
     made_by = made_by or estimator._made_by
-    return make_record(estimator, estimator._stored_options(), estimator._stored_weights(), made_by)
+    options = estimator._stored_options() | stored_construction(estimator)
+    return make_record(estimator, options, estimator._stored_weights(), made_by)
 
 
 def ragged_edges(
@@ -249,6 +245,20 @@ def graphs_of(
     if isinstance(estimator, Estimator):
         return estimator._graphs(tables, known or {})
     return _graphs_by_length(estimator, tables, known or {})
+
+
+def graph_of_live_nodes(estimator: nn.Module, x: Tensor, known: dict[str, Pairs]) -> Graph:
+    """The graph of one table. If the estimator refuses its dead nodes, those get no edge."""
+    try:
+        return estimator(x, **known)
+    except NodeError:
+        is_live = ~dead_rows(x)
+        if is_live.all():
+            raise
+    live = is_live.nonzero().view(-1)
+    owner = live.new_zeros(len(x))
+    among_live = {name: pairs_among(live, name, pairs, owner) for name, pairs in known.items()}
+    return without_mask(estimator(x, is_live, **among_live))
 
 
 def truth_loss(estimator: nn.Module, graph: Graph, truth: Tensor) -> Tensor:

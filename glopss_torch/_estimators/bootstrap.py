@@ -81,6 +81,14 @@ class Bootstrap(Estimator):
         """As the estimator's. `prior` and `allowed` hold for every resample."""
         return guarded(self._stable_graph, as_tensor("x", x), mask, given_pairs(prior, allowed))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An option of the inner estimator, such as `degree` or `nan_policy`, is set there."""
+        inner = vars(self).get("_modules", {}).get("estimator")
+        if name not in self._assignable and name in getattr(inner, "_assignable", ()):
+            setattr(inner, name, value)
+        else:
+            super().__setattr__(name, value)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"shortest": None} | state)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
 from .._core.checks import check_choice, check_fits, check_positive
+from .._core.guard import refuse_onnx
 from .._core.parameters import positive
 from .._core.precision import widest
 from .._graph import Graph
@@ -19,6 +20,7 @@ from .._solvers.admm import ADMMOptions
 from .._solvers.admm.solve import BYTES_PER_PAIR
 from .._solvers.admm.step import ADMMState
 from .._solvers.exact import Method, optimum
+from .._solvers.operator import degree_as_tensor
 from .._solvers.problem import Edges, Inputs
 from .base import Estimator, takes_tables
 from .pairs import Pairs, weighted_pairs
@@ -103,9 +105,10 @@ class GLOPSS(Estimator):
         """Learn the graph of `x`, `[..., nodes, signals]`. `mask` is False on padded nodes.
 
         Args:
-            prior: Pairs to favour: an `edge_index` in the numbering of the result, or a `Graph`.
-                Their squared distances are multiplied by 1 − `prior_strength` · P, where P is 1,
-                or a graph's weights over its largest. Either direction counts, and loops do not.
+            prior: Pairs to favour: an `edge_index` in the numbering of the result, a pair
+                `(edge_index, edge_weight)`, or a `Graph`. Their squared distances are multiplied
+                by 1 − `prior_strength` · P, where P is 1, or a weight over the largest of its
+                graph. Either direction counts, and loops do not.
             allowed: Likewise, the only pairs that can be edges. Nothing is searched. A node with
                 none stays alone, and does not count towards the mean degree.
         """
@@ -119,6 +122,7 @@ class GLOPSS(Estimator):
         older |= state.pop("_given", {}) | vars(state["_method"])
         older["learnable"] = any(value is not None for value in state["_parameters"].values())
         super().__setstate__(older | state)
+        self._degree_tensor = degree_as_tensor(self.degree)
 
     def _apply_options(self) -> None:
         super()._apply_options()
@@ -137,6 +141,7 @@ class GLOPSS(Estimator):
         if self.prior_strength is not None:
             self._check_prior_strength(self.prior_strength)
         self._method = method
+        self._degree_tensor = degree_as_tensor(self.degree)
         self._raw = self.degree is None and bool(density)  # the distances keep their own scale
         self._match_parameters()
 
@@ -248,6 +253,7 @@ class GLOPSS(Estimator):
         allowed: Pairs = None,
     ) -> tuple[Edges, Tensor | float]:
         """The optimum by Newton's method, and the factor that α and β put on its weights."""
+        refuse_onnx()
         x = signals.given
         layout = signals.layout
         log_factor = None  # on the distances, or on the scale that gives the degree
@@ -267,11 +273,17 @@ class GLOPSS(Estimator):
         settings = self._method.settings(
             layout.dtype,
             by_degree=not self._raw,
-            degree=self.degree,
+            degree=self._degree(),
             metric=self.metric,
             has_gaps=signals.has_gaps,
         )
         return optimum(inputs, settings), gain
+
+    def _degree(self) -> Tensor | float | None:
+        """`torch.compile` takes a tensor as an input, and a number as a part of the program."""
+        if torch.compiler.is_compiling():
+            return self._degree_tensor
+        return self.degree and float(self.degree)
 
     @property
     def _learns_strength(self) -> bool:

@@ -10,7 +10,6 @@ from torch.utils._pytree import tree_map
 
 from .._core.checks import check_choice, check_count
 from .._core.layout import Layout
-from .._core.parameters import reset_children
 from .._graph import Graph
 from .._networks.decisions import general_edges, likeliest
 from .._networks.frozen import costs, nearest_distances, outliers
@@ -23,7 +22,7 @@ from .._signals.dependence import exceeds_white_noise
 from .._signals.prepare import Signals, common_observations
 from ..preprocessing import normal_scores
 from .pairs import Pairs
-from .trainable import Trainable, layer_distances, working_dtype
+from .trainable import Pretrained, layer_distances, working_dtype
 
 MAX_TABLE_NODES = 1000  # with `inputs="table"`; such a table takes about 2 GB
 
@@ -52,7 +51,7 @@ class _TableGraph(NeuralGraph):
     _columns = ("probability",)
 
 
-class NeuralGLOPSS(Trainable):
+class NeuralGLOPSS(Pretrained):
     """Find edges with a trained network, and nothing to tune.
 
     `from_pretrained("general")` is for real tables whose linked nodes move together. It takes gaps,
@@ -99,12 +98,10 @@ class NeuralGLOPSS(Trainable):
         self.inputs = inputs
         for name, module in _KINDS[inputs].modules(num_layers, channels).items():
             self.add_module(name, module)
+        self._note_drawn_weights()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"inputs": "distances"} | state)
-
-    def _reset(self) -> None:
-        reset_children(self)
 
     def _options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"num_layers": self.num_layers, "channels": self.channels}

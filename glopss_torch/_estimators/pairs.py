@@ -10,7 +10,8 @@ from .._graph import Graph
 from .._signals.prepare import Signals
 from .._solvers.known import check_pairs
 
-Pairs = Tensor | Graph | None  # an `edge_index` in the numbering of the result, or a graph
+# An `edge_index` in the numbering of the result, alone or with its weights, or a graph.
+Pairs = Tensor | tuple[Tensor, Tensor] | Graph | None
 
 
 def given_pairs(prior: Pairs, allowed: Pairs) -> dict[str, Pairs]:
@@ -19,7 +20,7 @@ def given_pairs(prior: Pairs, allowed: Pairs) -> dict[str, Pairs]:
     return {name: pairs for name, pairs in both.items() if pairs is not None}
 
 
-def as_edge_index(name: str, pairs: Any, device: torch.device) -> Tensor:
+def _as_edge_index(name: str, pairs: Any, device: torch.device) -> Tensor:
     """A plain tensor of whole numbers, `[2, edges]`."""
     index = torch.as_tensor(pairs, device=device)
     is_whole = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
@@ -33,27 +34,47 @@ def as_edge_index(name: str, pairs: Any, device: torch.device) -> Tensor:
     return index.long()
 
 
-def check_same_nodes(name: str, graph: Graph, nodes: int) -> None:
-    """Raise unless the graph has that many nodes."""
-    if graph.num_nodes != nodes:
+def edges_of(
+    name: str, pairs: Any, nodes: int, device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    """The caller's pairs among that many nodes, as an `edge_index` and any weights."""
+    if isinstance(pairs, Graph):
+        if pairs.num_nodes != nodes:
+            raise ValueError(
+                f"{name} is a graph of {pairs.num_nodes} nodes, and x has {nodes}; "
+                "pass one with the same nodes, and for a batch, a batch"
+            )
+        pairs = pairs.edges()
+    if not _has_weights(pairs):
+        return _as_edge_index(name, pairs, device), None
+    index = _as_edge_index(name, pairs[0], device)
+    weight = torch.as_tensor(pairs[1], device=device)
+    if weight.shape != index.shape[1:]:
         raise ValueError(
-            f"{name} is a graph of {graph.num_nodes} nodes, and x has {nodes}; "
-            "pass one with the same nodes, and for a batch, a batch"
+            f"{name} has {index.shape[1]} edges, and weights of shape {tuple(weight.shape)}; "
+            "pass one weight for each edge"
         )
+    return index, weight
+
+
+def _has_weights(pairs: Any) -> bool:
+    """Whether they are `(edge_index, edge_weight)`, and not `(sources, targets)`."""
+    return isinstance(pairs, tuple | list) and len(pairs) == 2 and getattr(pairs[0], "ndim", 1) == 2
 
 
 def weighted_pairs(
-    name: str, pairs: Tensor | Graph, signals: Signals, batch: Tensor | None
+    name: str, pairs: Pairs, signals: Signals, batch: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """An `edge_index`, and for each edge 1, or its weight over the largest of its graph."""
     device = signals.given.device
-    if not isinstance(pairs, Graph):
-        index = as_edge_index(name, pairs, device)
+    if not (isinstance(pairs, Graph) or _has_weights(pairs)):
+        index = _as_edge_index(name, pairs, device)
         return index, index.new_ones(index.shape[1], dtype=widest(device))
 
     owner = _owners(signals, batch)
-    check_same_nodes(name, pairs, len(owner))
-    index, weight = (part.to(device) for part in pairs.edges())
+    index, weight = edges_of(name, pairs, len(owner), device)
+    assert weight is not None
+    check_pairs(name, index, owner)
     is_no_loop = index[0] != index[1]
     index = index[:, is_no_loop]
     weight = weight[is_no_loop].to(widest(device))
@@ -65,7 +86,7 @@ def weighted_pairs(
     return index, weight / largest[graph].clamp_min(torch.finfo(weight.dtype).tiny)
 
 
-def allowed_matrices(pairs: Tensor | Graph, signals: Signals) -> Tensor:
+def allowed_matrices(pairs: Pairs, signals: Signals) -> Tensor:
     """The pairs as symmetric booleans, `[graphs, nodes, nodes]`."""
     layout = signals.layout
     index, _ = weighted_pairs("allowed", pairs, signals, None)

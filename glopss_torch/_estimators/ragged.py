@@ -6,13 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import NodeError
-from .._core.edges import EdgeList
 from .._core.layout import padded_rows, size_groups
-from .._graph import Graph
 from .._solvers.known import check_pairs
-from .pairs import Pairs, as_edge_index, check_same_nodes
+from .pairs import Pairs, edges_of
 
-__all__ = ["Pairs", "padded_edges"]
+__all__ = ["Pairs", "padded_edges", "pairs_among"]
 
 
 def padded_edges(
@@ -31,7 +29,7 @@ def padded_edges(
         rows = by_graph[places]
         members = rows.flatten() if mask is None else rows[mask]
         padded = x[rows[..., None], rows[:, None]] if takes_distances else x[rows]
-        pairs = {name: _among(members, name, given, owner) for name, given in known.items()}
+        pairs = {name: pairs_among(members, name, given, owner) for name, given in known.items()}
         try:
             index, weight = estimator(padded, mask, **pairs).edges()
         except NodeError as error:
@@ -43,18 +41,14 @@ def padded_edges(
     return index[:, order], torch.cat(weights)[order]
 
 
-def _among(members: Tensor, name: str, pairs: Pairs, owner: Tensor) -> Pairs:
+def pairs_among(members: Tensor, name: str, pairs: Pairs, owner: Tensor) -> Pairs:
     """The pairs among some rows, numbered by their places in `members`."""
-    if isinstance(pairs, Graph):
-        check_same_nodes(name, pairs, len(owner))
-        index, weight = (part.to(owner.device) for part in pairs.edges())
-    else:
-        index = as_edge_index(name, pairs, owner.device)
+    index, weight = edges_of(name, pairs, len(owner), owner.device)
     check_pairs(name, index, owner)
     place = torch.full_like(owner, -1)
     place[members] = torch.arange(len(members), device=owner.device)
-    source, target = place[index]
-    if not isinstance(pairs, Graph):
-        return torch.stack([source, target])[:, source >= 0]
-    kept = (source >= 0) & (source < target)
-    return Graph(EdgeList(source[kept], target[kept], weight[kept], shape=(len(members),)))
+    index = place[index]
+    is_kept = (index >= 0).all(0)
+    if weight is None:
+        return index[:, is_kept]
+    return index[:, is_kept], weight[is_kept]

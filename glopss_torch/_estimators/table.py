@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from .._core.checks import check_choice, check_count, check_fits, check_positive
 from .._core.guard import guarded
 from .._core.layout import Layout
-from .._core.parameters import reset_children
 from .._graph import Graph
 from .._networks.beliefs import Beliefs
 from .._networks.decisions import likeliest, strongest
@@ -20,7 +19,7 @@ from .._signals.prepare import Signals
 from .base import takes_tables
 from .neural import NeuralGLOPSS, NeuralGraph, layer_status, nodes_in_each, wanted_layers
 from .pairs import Pairs, allowed_matrices
-from .trainable import Trainable, working_dtype
+from .trainable import Pretrained, working_dtype
 
 MAX_NODES = 5000  # the result alone then takes about a gigabyte
 _WHOLE_UP_TO = 250  # nodes; a larger table is taken in neighbourhoods
@@ -58,7 +57,7 @@ class TableGraph(NeuralGraph):
         self._positive = positive  # the probability behind the sign, which training fits
 
 
-class TableGLOPSS(Trainable):
+class TableGLOPSS(Pretrained):
     """Give each pair of a raw table a probability, a sign and a direction, with nothing to tune.
 
     Use `TableGLOPSS.from_pretrained()`. It finds links that are simultaneous or up to five steps
@@ -85,7 +84,7 @@ class TableGLOPSS(Trainable):
     """
 
     _shipped: ClassVar[dict[str | None, str]] = {None: "table.pt"}
-    _assignable = (*Trainable._assignable, "degree", "progress")
+    _assignable = (*Pretrained._assignable, "degree", "progress")
     _structural = ("num_layers", "channels")
     _bytes_per_pair = 3000
     _reach = MAX_LAG
@@ -115,6 +114,7 @@ class TableGLOPSS(Trainable):
                 "general", num_layers=num_layers, channels=channels
             )
             self.network.general.load_state_dict(general.get_submodule("network").state_dict())
+        self._note_drawn_weights()
 
     @classmethod
     def from_pretrained(cls, path: Any = None, **options: Any) -> Self:
@@ -135,9 +135,6 @@ class TableGLOPSS(Trainable):
         check_choice("progress", self.progress, (False, True))
         if self.degree is not None:
             check_positive("degree", self.degree)
-
-    def _reset(self) -> None:
-        reset_children(self)
 
     def _options(self) -> dict[str, Any]:
         names = ("degree", "num_layers", "channels")

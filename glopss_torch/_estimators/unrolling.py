@@ -3,15 +3,17 @@
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .._core.checks import check_count, check_positive, warn_unconverged
+from .._core.construction import accepted_by, plain_attributes, rebuild, stored_construction
 from .._core.guard import guarded
 from .._core.layout import Layout
 from .._core.parameters import call_like
 from .._graph import Graph
 from .._iterations.admm import ADMM
-from .._iterations.base import Z_PER_COST, Iteration, Problem, Run, ShippedIteration
+from .._iterations.base import Z_PER_COST, Iteration, Run, ShippedIteration
 from .._iterations.dual_gradient import DualGradient
 from .._iterations.primal_dual import PrimalDual
 from .._iterations.scaled import Scaled, scaled
@@ -19,7 +21,7 @@ from .._networks.frozen import costs
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals
 from .._solve import solve
-from .base import accepted_by, plain_attributes, takes_tables
+from .base import takes_tables
 from .trainable import Trainable, layer_distances, working_dtype
 
 _SHIPPED_ITERATIONS = {kind.__name__: kind for kind in (ADMM, PrimalDual, DualGradient)}
@@ -73,7 +75,8 @@ class Unrolled(Trainable):
         self.degree = degree
         self.tol = tol
         self._apply_options()
-        self._initial = {name: value.clone() for name, value in iteration.state_dict().items()}
+        made = {name: value for name, value in iteration.state_dict().items() if not is_lazy(value)}
+        self._initial = {name: value.clone() for name, value in made.items()}
 
     @takes_tables
     def distances(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -113,7 +116,7 @@ class Unrolled(Trainable):
         if hasattr(self.iteration, "reset_parameters"):
             self.iteration.reset_parameters()  # type: ignore[operator]
         else:
-            self.iteration.load_state_dict(self._initial)
+            self.iteration.load_state_dict(self._initial, strict=False)
 
     def _options(self) -> dict[str, Any]:
         options = {name: getattr(self, name) for name in ("num_layers", "degree", "tol")}
@@ -123,12 +126,17 @@ class Unrolled(Trainable):
         }
         return iteration | options | self._input_options()
 
+    def _stored_options(self) -> dict[str, Any]:
+        if not hasattr(self, "iteration"):
+            return super()._stored_options()
+        return super()._stored_options() | stored_construction(self.iteration, "iteration_")
+
     @classmethod
     def _from_options(cls, stored: dict[str, Any], given: dict[str, Any]) -> Self:
         if "iteration" in stored:
             iteration = _iteration_from(stored, given.get("iteration"))
             given = given | accepted_by(cls, {"iteration": iteration})
-        plain = {name: value for name, value in stored.items() if name != "iteration_options"}
+        plain = {name: value for name, value in stored.items() if not name.startswith("iteration_")}
         return super()._from_options(plain, given)
 
     def _estimate(self, signals: Signals) -> Graph:
@@ -177,18 +185,7 @@ class Unrolled(Trainable):
 
     def _values_by_layer(self, problem: Scaled) -> dict[str, Tensor]:
         seen = problem.for_layers
-        return call_like(seen.cost, _Settings(self.iteration), seen)
-
-
-class _Settings(nn.Module):
-    """`Iteration.settings` as a module's call, so that it can run in another dtype."""
-
-    def __init__(self, iteration: Iteration) -> None:
-        super().__init__()
-        self.iteration = iteration
-
-    def forward(self, problem: Problem) -> dict[str, Tensor]:
-        return self.iteration.settings(problem)
+        return call_like(seen.cost, self.iteration, seen, method="settings")
 
 
 def _check_weights(run: Run, name: str) -> None:
@@ -217,7 +214,7 @@ def _iteration_from(stored: dict[str, Any], given: Any) -> Iteration:
     if isinstance(iteration, Iteration):
         return iteration
     try:
-        return iteration(**accepted_by(iteration, stored["iteration_options"]))
+        return rebuild(iteration, stored["iteration_options"], stored.get("iteration_call"), {})
     except TypeError as error:
         raise ValueError(
             f"{name} cannot be built from its stored attributes ({error}); "

@@ -16,7 +16,7 @@ from .._core.checks import NodeError, as_tensor, check_count, check_positive
 from .._core.precision import widest
 from .._core.progress import progress_bar
 from .._graph import Graph, with_names
-from .._signals.named import split_names
+from .._signals.named import in_time_order, split_names
 from .._signals.prepare import prepare
 from ..preprocessing import innovations, normal_scores
 from .positions import exact_position, most_changed_first
@@ -114,6 +114,8 @@ def find_changes(
         [True]
     """
     _check_options(level, permutations, block_length, seed)
+    if hasattr(x, "iloc"):
+        x = in_time_order(x)
     dates = _dates(x)
     x, names = split_names(x)
     levels = _levels(as_tensor("x", x), names, block_length)

@@ -14,7 +14,7 @@ from .._estimators.base import reach_of
 from .._estimators.glopss import GLOPSS
 from .._estimators.memory import block_lengths
 from .._graph import Graph, with_names
-from .._signals.prepare import prepare
+from .._signals.prepare import dead_rows, prepare
 from .permutations import Relabellings, p_values
 from .tables import Measure, Nodes, TableGroup, measure_of, shares, upper_pairs
 
@@ -124,7 +124,8 @@ def compare(
             that have names are matched by them. Gaps are fine.
         estimator: Test this estimator's weights instead, which also differ where the noise does. It
             may be any function from `[tables, nodes, observations]` to `[tables, nodes, nodes]`.
-        paired: The tables at the same place of the two groups are of the same subject.
+        paired: The tables at the same place of the two groups are of the same subject. Two
+            mappings that share their keys are paired by key.
         permutations: How many shuffles to draw. If there are no more than this, all are used.
         block_length: For one table in each group. None takes a few times the signals' memory.
             What does not fill a block is left out of the test.
@@ -141,6 +142,8 @@ def compare(
     check_count("seed", seed, 0)
     check_choice("paired", paired, (False, True))
     groups = TableGroup(first, "the first group"), TableGroup(second, "the second group")
+    if paired:
+        groups = groups[0], groups[1].in_order_of(groups[0])
     nodes = groups[0].first_nodes()
     measure = _structure if estimator is None else measure_of(estimator)
     plan = Relabellings(
@@ -154,11 +157,18 @@ def compare(
     first_rows, second_rows = (_rows(group, nodes, measure, progress) for group in groups)
     if plan.num_first == plan.num_second == 1:
         tables = [group.table(0, nodes) for group in groups]
+        is_live = torch.stack([~x.isnan().all(1) for x in tables]).all(0)
         if estimator is None or getattr(estimator, "standardize", False):
-            tables = [prepare(x, None, standardize=True, nan_policy="omit").x[0] for x in tables]
+            is_live = torch.stack([~dead_rows(x) for x in tables]).all(0)
+            tables = [
+                prepare(x[is_live], None, standardize=True, nan_policy="omit").x[0] for x in tables
+            ]
+        else:
+            tables = [x[is_live] for x in tables]
         block_length = block_length or _block_length(tables, reach_of(estimator))
         plan, statistics = _between_blocks(tables, measure, plan, block_length)
-        tested = torch.ones_like(first_rows[0], dtype=torch.bool)
+        i, j = upper_pairs(nodes.size, is_live.device)
+        tested = is_live[i] & is_live[j]
     else:
         tested, statistics = _between_tables(first_rows, second_rows, plan)
     _warn_if_too_small(plan)

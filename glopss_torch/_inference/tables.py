@@ -1,7 +1,10 @@
 """Many tables on the same nodes, each turned into one row of values on pairs."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +13,8 @@ from .._core.checks import NodeError, as_tensor, listing
 from .._core.precision import widest
 from .._estimators.base import graphs_of
 from .._graph import Graph
-from .._signals.named import split_names
+from .._signals.named import LOOKS_LIKE_CORRELATIONS, is_correlation_matrix, split_names
+from .._signals.prepare import dead_rows
 
 # From tables of `[nodes, observations]` to a symmetric matrix for each, `[tables, nodes, nodes]`.
 Measure = Callable[[Sequence[Tensor]], Tensor]
@@ -19,14 +23,18 @@ _HELD_VALUES = 2**22  # of the signals and the matrices that are worked on at on
 _MOST_AT_ONCE = 64  # tables, so that progress shows
 
 
-class Nodes(NamedTuple):
+@dataclass
+class Nodes:
     """The nodes that every table must have."""
 
     size: int
     names: list[Any] | None
+    _later_names: list[Any] | None = None  # if it has none, those of the first table that has
 
     def ordered(self, x: Tensor, names: list[Any] | None) -> Tensor:
         """The table's rows in our order. Raises if it has other nodes."""
+        if self.names is None and names is not None:
+            self._check_order(names)
         if self.names is None or names is None or names == self.names:
             if len(x) != self.size:
                 raise ValueError(f"it has {len(x)} nodes, and the first table has {self.size}")
@@ -42,19 +50,33 @@ class Nodes(NamedTuple):
             raise ValueError(f"it {' and '.join(said)}; give every table the nodes of the first")
         return x[[row[name] for name in self.names]]
 
+    def _check_order(self, names: list[Any]) -> None:
+        self._later_names = self._later_names or names
+        if names != self._later_names and set(names) & set(self._later_names):
+            raise ValueError(
+                "its nodes' names differ from those of an earlier table, in kind or in order, and "
+                "the first table has no names to match them by; give every table its names"
+            )
+
 
 class TableGroup:
-    """A tensor of tables, a list, a mapping or a dataset of them, or one table; read on demand."""
+    """A tensor of tables, a list, a mapping or a dataset of them, or one table; read on demand.
+
+    Attributes:
+        keys: Those of a mapping or a Series, or None.
+    """
 
     def __init__(self, tables: Any, called: str) -> None:
         self.called = called
+        self.keys: list[Any] | None = None
         self._label: Callable[[int], Any] = int
-        if isinstance(tables, Mapping):
-            self._label = list(tables).__getitem__
-            tables = list(tables.values())
-        elif getattr(tables, "ndim", None) == 2 or (
-            hasattr(tables, "x") and hasattr(tables, "names")
-        ):
+        is_series = hasattr(tables, "iloc") and tables.ndim == 1
+        is_table = hasattr(tables, "x") and hasattr(tables, "names")
+        if isinstance(tables, Mapping) or is_series:
+            self.keys = list(tables.keys())
+            self._label = self.keys.__getitem__
+            tables = [table for _, table in tables.items()]
+        elif getattr(tables, "ndim", None) == 2 or is_table:
             tables = [tables]
         elif callable(getattr(tables, "name", None)):  # a dataset of files
             self._label = tables.name
@@ -66,6 +88,19 @@ class TableGroup:
 
     def __len__(self) -> int:
         return len(self._tables)
+
+    def in_order_of(self, other: "TableGroup") -> "TableGroup":
+        """With each table at the place of its namesake in the other group, if they share keys."""
+        if self.keys is None or other.keys is None or not set(self.keys) & set(other.keys):
+            return self
+        alone = set(self.keys) ^ set(other.keys)
+        if alone or len(set(self.keys)) < len(self.keys):
+            raise ValueError(
+                f"the groups' keys do not pair off ({listing(sorted(map(repr, alone)))}); "
+                "give both the same keys, each once, or pass lists in the same order"
+            )
+        by_key = dict(zip(self.keys, self._tables, strict=True))
+        return TableGroup({key: by_key[key] for key in other.keys}, self.called)
 
     def first_nodes(self) -> Nodes:
         """Those of the first table."""
@@ -84,17 +119,45 @@ class TableGroup:
         """The measure of every table, some at a time."""
         waiting: dict[int, Tensor] = {}
         held = 0
+        square = []
+        dead: dict[int, list[int]] = {}
         for place in range(len(self)):
             waiting[place] = self.table(place, nodes)
+            if is_correlation_matrix(waiting[place]):
+                square.append(place)
             held += waiting[place].numel() + nodes.size**2
             if held > _HELD_VALUES or len(waiting) == _MOST_AT_ONCE or place == len(self) - 1:
-                yield self._measured(waiting, nodes, measure)
+                matrices, left_out = self._measured(waiting, nodes, measure)
+                dead |= left_out
+                yield matrices
                 waiting = {}
                 held = 0
+        if square:
+            labels = listing(repr(self._label(place)) for place in square)
+            warnings.warn(
+                f"each of the table(s) {labels} of {self.called} {LOOKS_LIKE_CORRELATIONS}",
+                stacklevel=2,
+            )
+        self.warn_of_dead_nodes(dead, nodes, "have no edge there")
+
+    def warn_of_dead_nodes(self, dead: dict[int, list[int]], nodes: Nodes, effect: str) -> None:
+        """Name them. `dead` has the nodes that are constant or empty, by their table's place."""
+        names = nodes.names or range(nodes.size)
+        cases = [
+            f"{listing(repr(names[node]) for node in of_table)} in table {self._label(place)!r}"
+            for place, of_table in dead.items()
+        ]
+        if cases:
+            warnings.warn(
+                f"in {len(cases)} table(s) of {self.called}, some nodes are constant or empty, "
+                f"and {effect}: {listing(cases)}",
+                stacklevel=2,
+            )
 
     def _read(self, place: int) -> tuple[Tensor, list[Any] | None]:
         try:
-            x, names = split_names(self._tables[place])
+            table = self._tables[place]
+            x, names = split_names(table)
             x = as_tensor("it", x)
         except (TypeError, ValueError) as error:
             raise self._fault(place, str(error)) from None
@@ -104,19 +167,47 @@ class TableGroup:
                 f"it has shape {tuple(x.shape)}; give two nodes or more, "
                 "each with its observations",
             )
+        empty = list(getattr(table, "empty_nodes", ()))  # which the reader left out
+        if names is not None and empty:
+            x = nn.functional.pad(x, (0, 0, 0, len(empty)), value=torch.nan)
+            names = names + empty
         return x.detach(), names
 
-    def _measured(self, tables: dict[int, Tensor], nodes: Nodes, measure: Measure) -> Tensor:
+    def _measured(
+        self, tables: dict[int, Tensor], nodes: Nodes, measure: Measure
+    ) -> tuple[Tensor, dict[int, list[int]]]:
+        """Their matrices, and the dead nodes that had to be left out of each."""
+        with suppress(ValueError):
+            return measure(list(tables.values())), {}
+        matrices = []
+        dead = {}
+        for place, x in tables.items():
+            matrix, left_out = self._measured_alone(place, x, nodes, measure)
+            matrices.append(matrix)
+            if left_out:
+                dead[place] = left_out
+        return torch.cat(matrices), dead
+
+    def _measured_alone(
+        self, place: int, x: Tensor, nodes: Nodes, measure: Measure
+    ) -> tuple[Tensor, list[int]]:
+        is_dead = dead_rows(x)
+        live = (~is_dead).nonzero().view(-1)
+        names = nodes.names or range(nodes.size)
         try:
-            return measure(list(tables.values()))
+            if 2 <= len(live) < len(x):
+                with suppress(ValueError):
+                    return measure([x]), []
+                names = [names[node] for node in live.tolist()]
+                of_live = measure([x[live]])
+                matrix = of_live.new_zeros(1, len(x), len(x))
+                matrix[:, live[:, None], live] = of_live
+                return matrix, is_dead.nonzero().view(-1).tolist()
+            return measure([x]), []
+        except NodeError as error:
+            raise self._fault(place, error.named(names)) from None
         except ValueError as error:
-            if len(tables) == 1:
-                names = nodes.names or range(nodes.size)
-                reason = error.named(names) if isinstance(error, NodeError) else str(error)
-                raise self._fault(next(iter(tables)), reason) from None
-        return torch.cat(
-            [self._measured({place: x}, nodes, measure) for place, x in tables.items()]
-        )
+            raise self._fault(place, str(error)) from None
 
     def _fault(self, place: int, reason: str) -> ValueError:
         return ValueError(f"table {self._label(place)!r} of {self.called}: {reason}")

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._core.checks import check_choice, check_count
+from .._core.construction import RemembersArguments
 from .._networks.frozen import rough_solution
 from .._solvers.admm.step import ADMMProblem, make_problem
 
@@ -41,7 +42,7 @@ def as_admm_problem(problem: Problem) -> ADMMProblem:
     return make_problem(Z_PER_COST * problem.cost, problem.pairs.any(-1))
 
 
-class Iteration(nn.Module):
+class Iteration(RemembersArguments):
     """One step of a solver, which owns what is learned. Override `start`, `step` and `weights`.
 
     `Unrolled` runs it in the dtype and on the device of the signals. A call must store nothing on

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 
@@ -67,7 +68,7 @@ class Method:
         self,
         dtype: torch.dtype,
         by_degree: bool = False,
-        degree: float | None = None,
+        degree: Any = None,
         metric: str = "euclidean",
         has_gaps: bool = False,
     ) -> Settings:
@@ -79,7 +80,7 @@ class Method:
             tol=self.tolerance(dtype),
             max_iter=int(max_iter or 1000),
             by_degree=by_degree,
-            degree=degree and float(degree),
+            degree=degree,
             metric=metric,
             has_gaps=has_gaps,
         )

@@ -19,15 +19,28 @@ from .problem import Edges, Inputs, Settings
 
 Solver = Callable[[Inputs, Settings], Edges]
 
-_INPUTS = (
-    "Tensor x, Tensor? mask, Tensor? batch, Tensor? log_factor, "
-    "Tensor? prior, Tensor? prior_factor, Tensor? allowed"
-)
-_SETTINGS = (
-    "str solver, bool single, float tol, int max_iter, bool by_degree, float? degree, "
-    "str metric, bool has_gaps, bool differentiable"
-)
-_EDGES = ", ".join(f"Tensor {name}" for name in Edges._fields)
+# The arguments of the operators, which take each field of these records in turn.
+_TYPES = {
+    Upstream: {"weight": "Tensor grad", "log_scale": "Tensor grad_log_scale"},
+    Inputs: {name: f"Tensor? {name}" for name in Inputs._fields} | {"x": "Tensor x"},
+    Edges: {name: f"Tensor {name}" for name in Edges._fields},
+    Settings: {
+        "solver": "str solver",
+        "single": "bool single",
+        "tol": "float tol",
+        "max_iter": "int max_iter",
+        "by_degree": "bool by_degree",
+        "degree": "Tensor? degree",  # since `torch.compile` would compile again for each number
+        "metric": "str metric",
+        "has_gaps": "bool has_gaps",
+        "differentiable": "bool differentiable",
+    },
+}
+
+
+def _schema(*kinds: Any, results: int) -> str:
+    arguments = [_TYPES[kind][name] for kind in kinds for name in kind._fields]
+    return f"({', '.join(arguments)}) -> ({', '.join(['Tensor'] * results)})"
 
 
 def _records(values: Sequence[Any], *kinds: Any) -> list[Any]:
@@ -36,21 +49,30 @@ def _records(values: Sequence[Any], *kinds: Any) -> list[Any]:
     return [kind._make(islice(remaining, len(kind._fields))) for kind in kinds]
 
 
+def degree_as_tensor(degree: Any) -> Tensor | None:
+    """The form in which the operator takes it."""
+    if degree is None or isinstance(degree, Tensor):
+        return degree
+    return torch.tensor(float(degree), dtype=torch.float64, device="cpu")
+
+
 def operator(solve: Solver) -> Solver:
     """Make `solve` differentiable and traceable. A plain call skips torch's dispatcher."""
 
     def flat(*arguments: Any) -> tuple[Tensor, ...]:
         inputs, settings = _records(arguments, Inputs, Settings)
+        if isinstance(settings.degree, Tensor):
+            settings = settings._replace(degree=float(settings.degree))
         return tuple(solve(inputs, settings))
 
     def unshared(*arguments: Any) -> tuple[Tensor, ...]:
         return tuple(part.clone(memory_format=torch.contiguous_format) for part in flat(*arguments))
 
     traced = torch.library.custom_op(
-        "glopss::optimum",
+        "glopss::exact_graph",
         unshared,
         mutates_args=(),
-        schema=f"({_INPUTS}, {_SETTINGS}) -> ({', '.join(['Tensor'] * len(Edges._fields))})",
+        schema=_schema(Inputs, Settings, results=len(Edges._fields)),
         tags=WAITS_FOR_DEVICE,
     )
     traced.register_fake(_fake_optimum)
@@ -71,10 +93,12 @@ def operator(solve: Solver) -> Solver:
     @wraps(solve)
     def optimum(inputs: Inputs, settings: Settings) -> Edges:
         followed = inputs.x, inputs.log_factor, inputs.prior_factor
-        if not (is_traced(inputs.x) or any(map(wants_gradient, followed))):
+        if is_traced(inputs.x):
+            settings = settings._replace(degree=degree_as_tensor(settings.degree))  # type: ignore[arg-type]
+        elif not any(map(wants_gradient, followed)):
             return solve(inputs, settings)
         is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        call = torch.ops.glopss.optimum if is_recorded else ExactSolve.apply
+        call = torch.ops.glopss.exact_graph if is_recorded else ExactSolve.apply
         return Edges(*call(*inputs, *settings._replace(differentiable=True)))
 
     return optimum
@@ -112,7 +136,8 @@ def _fake_optimum(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    given, ctx.settings = _records(inputs, Inputs, Settings)
+    given, settings = _records(inputs, Inputs, Settings)
+    ctx.settings = settings._replace(degree=None)  # which the gradient does not need
     found = Edges._make(output)._asdict()
     ctx.mark_non_differentiable(*(found[name] for name in found if name not in Upstream._fields))
     ctx.save_for_backward(*given, *output)
@@ -160,13 +185,29 @@ def _refuse(*unused: Any) -> None:
 
 
 _traced_gradients = torch.library.custom_op(
-    "glopss::optimum_backward",
+    "glopss::exact_graph_backward",
     _flat_gradients,
     mutates_args=(),
-    schema=f"(Tensor grad, Tensor grad_log_scale, {_INPUTS}, {_EDGES}, {_SETTINGS}) "
-    "-> (Tensor, Tensor, Tensor)",
+    schema=_schema(Upstream, Inputs, Edges, Settings, results=len(Gradients._fields)),
     tags=WAITS_FOR_DEVICE,
 )
 _traced_gradients.register_fake(_fake_gradients)
 _traced_gradients.register_autograd(_refuse)
 vmap_in_turn(_traced_gradients)
+
+
+def _first_optimum(*arguments: Any) -> tuple[Tensor, ...]:
+    """`glopss::optimum`, which earlier exported programs call. Its degree is a number."""
+    inputs, settings = _records(arguments, Inputs, Settings)
+    settings = settings._replace(degree=degree_as_tensor(settings.degree))
+    return torch.ops.glopss.exact_graph(*inputs, *settings)
+
+
+_LIBRARY = torch.library.Library("glopss", "FRAGMENT")
+_LIBRARY.define(
+    "optimum(Tensor x, Tensor? mask, Tensor? batch, Tensor? log_factor, Tensor? prior, "
+    "Tensor? prior_factor, Tensor? allowed, str solver, bool single, float tol, int max_iter, "
+    "bool by_degree, float? degree, str metric, bool has_gaps, bool differentiable) "
+    f"-> ({', '.join(['Tensor'] * 11)})"
+)
+_LIBRARY.impl("optimum", _first_optimum, "CompositeImplicitAutograd")

@@ -101,8 +101,8 @@ def test_the_table_at_fault_is_named():
     good = dict(zip("pqrst", frames(subjects(5)), strict=True))
     with pytest.raises(ValueError, match=r"odd.*j"):
         compare(good, good | {"odd": good["p"].drop(columns="j")})
-    with pytest.raises(ValueError, match="flat"):
-        compare(good, good | {"flat": good["p"].assign(c=np.ones(200))})
+    with pytest.raises(ValueError, match=r"wild.*'c' has an infinite"):
+        compare(good, good | {"wild": good["p"].assign(c=np.r_[np.inf, np.ones(199)])})
 
 
 def test_the_command(glopss, tmp_path):
