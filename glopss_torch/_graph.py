@@ -8,8 +8,9 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
@@ -44,6 +45,7 @@ class Graph:
         names: Of the nodes, if the signals came as a DataFrame or a `Table`. Otherwise None.
         frequency: From `Bootstrap`, the fraction of resamples that have each edge,
             `[..., nodes, nodes]`. Otherwise None.
+        sign: +1 or −1 for each pair, if links can be negative. Otherwise None.
 
     Example:
         >>> graph = Graph(torch.tensor([[0.0, 2.0], [2.0, 0.0]]))
@@ -52,9 +54,18 @@ class Graph:
     """
 
     # What each graph has beside its edges, and how many leading axes of each run over nodes.
-    _fields: ClassVar[dict[str, int]] = {"converged": 0, "iterations": 0, "residual": 0}
-    _columns: ClassVar[tuple[str, ...]] = ()  # those on pairs that an edge list shows
+    # A field that is None is absent, and one whose name begins with `_` is never written.
+    _fields: ClassVar[dict[str, int]] = {
+        "converged": 0,
+        "iterations": 0,
+        "residual": 0,
+        "frequency": 2,
+        "sign": 2,
+    }
+    _columns: tuple[str, ...] = ("sign", "frequency")  # those on pairs that an edge list shows
+    _warnings: Mapping[int, Sequence[str]] = MappingProxyType({})  # by the place in the flat batch
     frequency: Tensor | None = None
+    sign: Tensor | None = None
     names: list[Any] | None = None
 
     def __init__(
@@ -93,6 +104,11 @@ class Graph:
     def num_nodes(self) -> int:
         """The number of unmasked nodes in the whole batch, which `edge_index` counts over."""
         return math.prod(self._shape) if self.mask is None else int(self.mask.sum())
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons to doubt this result that came with it. Its picture shows them."""
+        return [text for texts in self._warnings.values() for text in texts]
 
     @property
     def adjacency(self) -> Tensor:
@@ -199,7 +215,7 @@ class Graph:
                 fields = self._without_padding(fields, real[graph].nonzero().view(-1))
             source, target = pairs[graph]
             edges = EdgeList(source, target, weights[graph], shape=(size,))
-            graphs.append(self._part(edges, fields))
+            graphs.append(self._part(edges, fields, [graph]))
         return graphs
 
     def __len__(self) -> int:
@@ -224,9 +240,10 @@ class Graph:
         else:
             weights = self._weights.of_graphs(chosen)
         fields = {name: value[chosen] for name, value in self._flat_fields().items()}
+        part = self._part(weights, fields, chosen.flatten().tolist())
         if self.mask is None:
-            return self._part(weights, fields)
-        part = self._part(weights, fields | {"mask": self._real_nodes_by_graph()[chosen]})
+            return part
+        part.mask = self._real_nodes_by_graph()[chosen]
         return part if chosen.ndim else part.unbind()[0]
 
     def __repr__(self) -> str:
@@ -258,15 +275,16 @@ class Graph:
         return self.mask.reshape(shape)
 
     def _node_axes(self) -> dict[str, int]:
-        return self._fields | ({} if self.frequency is None else {"frequency": 2})
+        fields = self._fields.items()
+        return {name: axes for name, axes in fields if getattr(self, name, None) is not None}
 
     def _flat_fields(self) -> dict[str, Tensor]:
         """With one axis for the whole batch."""
         count = math.prod(self._shape[:-1])
         batch_axes = len(self._shape) - 1
+        fields = {name: getattr(self, name) for name in self._node_axes()}
         return {
-            name: value.reshape(count, *value.shape[batch_axes:])
-            for name, value in fields_of(self).items()
+            name: value.reshape(count, *value.shape[batch_axes:]) for name, value in fields.items()
         }
 
     def _without_padding(self, fields: dict[str, Tensor], real: Tensor) -> dict[str, Tensor]:
@@ -276,18 +294,19 @@ class Graph:
                 trimmed[name] = trimmed[name].index_select(axis, real)
         return trimmed
 
-    def _part(self, weights: Tensor | EdgeList, fields: dict[str, Tensor]) -> Graph:
-        """Some of the batch's graphs, as a graph of their own."""
-        arguments = {name: value for name, value in fields.items() if name != "frequency"}
-        part = self._member(weights, **arguments)
-        if "frequency" in fields:
-            part.frequency = fields["frequency"]
-        if self.names is not None:
-            part.names = self.names
+    def _part(
+        self, weights: Tensor | EdgeList, fields: dict[str, Tensor], places: list[int]
+    ) -> Graph:
+        """The graphs at those places of the flat batch, as a graph of their own, with no mask."""
+        part = self._blank()
+        vars(part).update(fields, _weights=weights, mask=None)
+        if self._warnings:
+            part._warnings = {new: self._warnings.get(old, ()) for new, old in enumerate(places)}
         return part
 
-    def _member(self, weights: Tensor | EdgeList, **fields: Tensor) -> Graph:
-        return type(self)(weights, **fields)
+    def _blank(self) -> Graph:
+        """What a part starts from."""
+        return copy.copy(self)
 
     def _node_names(self, names: Sequence[Any] | None) -> list[Any]:
         if names is None:
@@ -351,7 +370,7 @@ def _each_once(index: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 def fields_of(graph: Graph) -> dict[str, Tensor]:
     """By name, what the graph has beside its edges, such as `residual` and `probability`."""
-    return {name: getattr(graph, name) for name in graph._node_axes()}
+    return {name: getattr(graph, name) for name in graph._node_axes() if not name.startswith("_")}
 
 
 def edge_values(graph: Graph) -> tuple[Tensor, dict[str, Tensor]]:
@@ -360,8 +379,10 @@ def edge_values(graph: Graph) -> tuple[Tensor, dict[str, Tensor]]:
     nodes = graph._shape[-1]
     i, j = index if graph.mask is None else graph.mask.flatten().nonzero().view(-1)[index]
     values = {"weight": weight}
-    for name in graph._columns + ("frequency",) * (graph.frequency is not None):
-        values[name] = getattr(graph, name).flatten(0, -2)[i, j % max(nodes, 1)]
+    for name in graph._columns:
+        on_pairs = getattr(graph, name)
+        if on_pairs is not None:
+            values[name] = on_pairs.flatten(0, -2)[i, j % max(nodes, 1)]
     return index, values
 
 
@@ -398,3 +419,15 @@ def without_mask(graph: Graph) -> Graph:
     whole = copy.copy(graph)
     whole.mask = None
     return whole
+
+
+def with_warnings(graph: Graph, by_place: Mapping[int, Sequence[str]]) -> Graph:
+    """A copy with further warnings, for the graphs at those places of the flat batch."""
+    if not any(by_place.values()):
+        return graph
+    doubted = copy.copy(graph)
+    doubted._warnings = {
+        place: list(dict.fromkeys([*graph._warnings.get(place, ()), *by_place.get(place, ())]))
+        for place in {*graph._warnings, *by_place}
+    }
+    return doubted

@@ -90,8 +90,9 @@ class Solution(Graph):
         )
         return self._layout.restore(value.view(-1))
 
-    def _member(self, weights: Tensor | EdgeList, **fields: Tensor) -> Graph:
-        return Graph(weights, **fields)
+    def _blank(self) -> Graph:
+        """A part is a plain graph, since the paper's variables are those of the whole batch."""
+        return object.__new__(Graph)
 
     def _smoothness(self) -> Tensor:
         w = self.adjacency.reshape(self._z.shape)

@@ -20,6 +20,10 @@ class ConvergenceWarning(UserWarning):
     """A solver ran out of iterations. `Graph.converged` says for which graphs."""
 
 
+class TableWarning(UserWarning):
+    """A table's nodes share something that is no link. The commands say so through `diagnose`."""
+
+
 class NodeError(ValueError):
     """A fault in the signals of particular nodes, which a caller can word with their names."""
 

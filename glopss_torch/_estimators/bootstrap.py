@@ -1,12 +1,20 @@
 """How often each edge comes back when the observations are drawn again."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import NodeError, as_tensor, check_count, check_fits, check_positive
+from .._core.checks import (
+    NodeError,
+    TableWarning,
+    as_tensor,
+    check_count,
+    check_fits,
+    check_positive,
+)
 from .._core.guard import guarded
 from .._core.parameters import reset_unless_frozen
 from .._core.progress import progress_bar
@@ -125,7 +133,11 @@ class Bootstrap(Estimator):
         weights = whole.adjacency
         counts = torch.zeros_like(weights, dtype=torch.long)
         x = x.detach() if whole.mask is None else x.detach().where(whole.mask[..., None], 0.0)
-        with torch.no_grad(), progress_bar(self.resamples, "resamples", self.progress) as bar:
+        with (
+            torch.no_grad(),
+            warnings.catch_warnings(action="ignore", category=TableWarning),  # of repeated rows
+            progress_bar(self.resamples, "resamples", self.progress) as bar,
+        ):
             for drawn in self._resamples(x, 1 if known else _resamples_at_once(x)):
                 counts += self._edges_of(drawn, whole.mask, known).sum(0)
                 bar.update(len(drawn))

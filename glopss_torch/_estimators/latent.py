@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.checks import check_count, check_positive, warn_unconverged
 from .._core.guard import untracked
-from .._graph import Graph
+from .._graph import Graph, with_warnings
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
 from .._solvers.latent.adequacy import misfit
@@ -127,7 +127,7 @@ class LatentLaplacian(Estimator):
         weights = torch.zeros_like(z)
         ties = x.new_zeros(*x.shape[:2], fixed or layout.nodes)
         noise, residual, iterations = x.new_zeros(3, len(x))
-        doubts = []
+        doubts = {}
         for graph, is_real in enumerate(real):
             nodes = is_real.nonzero()
             if len(nodes) < 2:
@@ -138,19 +138,21 @@ class LatentLaplacian(Estimator):
             noise[graph] = fitted.noise
             residual[graph] = fitted.residual
             iterations[graph] = fitted.steps
-            doubts += [fitted.doubt] if fitted.doubt else []
+            if fitted.doubt:
+                doubts[graph] = fitted.doubt
 
         _check_range(torch.cat([weights, ties], -1), layout.dtype)
         warn_unconverged(residual <= self.tol, residual, self.tol)
         _warn_of_misfit(doubts, len(x))
         is_used = (ties > 0).any(1)
-        return LatentGraph(
+        found = LatentGraph(
             layout.restore(weights),
             hidden_weights=layout.restore(ties if fixed else ties[..., is_used.any(0)]),
             num_hidden=layout.restore(is_used.sum(1)),
             noise=layout.restore(noise),
             **layout.status(iterations.long(), residual, self.tol),
         )
+        return with_warnings(found, {place: [_misfit(doubt)] for place, doubt in doubts.items()})
 
     def _fit(self, z: Tensor, num_signals: int, num_hidden: int | None) -> "_Fitted":
         """One graph, from its mean squared differences."""
@@ -197,14 +199,17 @@ def _check_range(weights: Tensor, dtype: torch.dtype) -> None:
         raise ValueError(f"the weights do not fit {dtype}; rescale the signals")
 
 
-def _warn_of_misfit(doubts: list[str], graphs: int) -> None:
+def _warn_of_misfit(doubts: dict[int, str], graphs: int) -> None:
     if doubts:
         which = "" if graphs == 1 else f" in {len(doubts)} of {graphs} graphs"
-        warnings.warn(
-            f"the latent model does not fit these signals{which}: {doubts[0]}. Trust neither its "
-            "edges nor its count of hidden nodes; use TableGLOPSS, which is --method table",
-            stacklevel=2,
-        )
+        warnings.warn(_misfit(next(iter(doubts.values())), which), stacklevel=2)
+
+
+def _misfit(doubt: str, which: str = "") -> str:
+    return (
+        f"the latent model does not fit these signals{which}: {doubt}. Trust neither its "
+        "edges nor its count of hidden nodes; use TableGLOPSS, which is --method table"
+    )
 
 
 def _unit(z: Tensor) -> float:

@@ -18,7 +18,7 @@ from .._networks.general_inputs import NUM_INPUTS, Summary, general_features, su
 from .._networks.losses import undirected
 from .._networks.pair_space import PairSpace
 from .._networks.smooth import MAX_COST, SmoothNetwork
-from .._signals.dependence import exceeds_white_noise
+from .._signals.dependence import evidence
 from .._signals.prepare import Signals, common_observations
 from ..preprocessing import normal_scores
 from .pairs import Pairs
@@ -34,7 +34,7 @@ class NeuralGraph(Graph):
         probability: `[..., nodes, nodes]`, that each pair is an edge.
     """
 
-    _fields: ClassVar[dict[str, int]] = Graph._fields | {"probability": 2}
+    _fields: ClassVar[dict[str, int]] = Graph._fields | {"probability": 2, "_expected": 2}
 
     def __init__(
         self, adjacency: Any, *, probability: Tensor, expected: Tensor | None = None, **fields: Any
@@ -48,7 +48,7 @@ class NeuralGraph(Graph):
 class _TableGraph(NeuralGraph):
     """That of the general weights, whose edge lists show the probability."""
 
-    _columns = ("probability",)
+    _columns = ("probability", "frequency")
 
 
 class NeuralGLOPSS(Pretrained):
@@ -181,7 +181,10 @@ class _ForTables:
         # The layers need two nodes. Those added, padding and constant nodes all have zero scores.
         scores = _padded_scores(signals.x, 2)
         summary = summarise(scores) if len(scores) else None
-        return self._from_summary(summary, _varies(scores), signals.layout, every_layer)
+        is_dependent = evidence(signals.x).passes.any((1, 2))
+        return self._from_summary(
+            summary, _varies(scores), is_dependent, signals.layout, every_layer
+        )
 
     def graphs_of_any_lengths(self, tables: list[Signals]) -> list[Graph]:
         """Only the summary of a table depends on its length, so all the rest is one batch."""
@@ -194,7 +197,9 @@ class _ForTables:
         scores = [_padded_scores(table.x, nodes) for table in tables]
         summary = tree_map(lambda *parts: torch.cat(parts), *map(summarise, scores))
         varies = torch.cat([_varies(table) for table in scores])
-        return self._from_summary(summary, varies, layout, every_layer=False)[0].unbind()
+        is_dependent = torch.cat([evidence(table.x).passes.any((1, 2)) for table in tables])
+        (graph,) = self._from_summary(summary, varies, is_dependent, layout, every_layer=False)
+        return graph.unbind()
 
     def _check(self, signals: Signals) -> None:
         if signals.layout.nodes > MAX_TABLE_NODES:
@@ -206,16 +211,19 @@ class _ForTables:
         self.estimator._check_fits(signals, kept_by_layer=0.3)
 
     def _from_summary(
-        self, summary: Summary | None, varies: Tensor, layout: Layout, every_layer: bool
+        self,
+        summary: Summary | None,
+        varies: Tensor,
+        is_dependent: Tensor,
+        layout: Layout,
+        every_layer: bool,
     ) -> list[Graph]:
         """There is no summary of a batch of no graphs."""
         space = PairSpace(varies.to(working_dtype(layout, varies.device)), varies)
         if summary is None:
             features = space.real.repeat(1, 1, NUM_INPUTS)
-            is_dependent = space.counts > 0
         else:
             features = general_features(summary, space).to(space.grid)
-            is_dependent = exceeds_white_noise(summary.uncentred, summary.length, space.counts)
         edges = self.network.probabilities(features, space)
         graphs: list[Graph] = []
         for depth, before, after in wanted_layers(edges, every_layer):

@@ -1,21 +1,24 @@
 """One pretrained estimator for a table of any field."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import check_choice, check_count, check_fits, check_positive
+from .._core.checks import TableWarning, check_choice, check_count, check_fits, check_positive
 from .._core.guard import guarded
 from .._core.layout import Layout
-from .._graph import Graph
+from .._graph import Graph, with_warnings
 from .._networks.beliefs import Beliefs
-from .._networks.decisions import likeliest, strongest
+from .._networks.decisions import likeliest, strongest, supported
 from .._networks.neighbourhoods import by_neighbourhoods
+from .._networks.strengths import strengths
 from .._networks.table import DirectedNetwork
-from .._networks.table_inputs import MAX_LAG
-from .._signals.prepare import Signals
+from .._signals.common_causes import common_causes
+from .._signals.dependence import MAX_LAG, Evidence, evidence
+from .._signals.prepare import Signals, dead_rows
 from .base import takes_tables
 from .neural import NeuralGLOPSS, NeuralGraph, layer_status, nodes_in_each, wanted_layers
 from .pairs import Pairs, allowed_matrices
@@ -27,6 +30,7 @@ _BYTES_PER_PAIR_OF_RESULT = 100
 # Of an edge. On simulated validation tables it costs under 0.005 of the best F-score, and it keeps
 # out the chance edges of noise.
 _LEAST_PROBABILITY = 0.1
+_MOST_IF_REFUSED = 0.25  # the probability of a pair that is left out for lack of evidence
 
 
 class TableGraph(NeuralGraph):
@@ -37,10 +41,17 @@ class TableGraph(NeuralGraph):
         sign: +1 or −1 for each pair: whether one node rises or falls with the other.
         direction: At [i, j], the chance that i drives j, given a link. With [j, i] it sums to 1.
             It is a guess from timing and from the shape of the noise, and **no proof of cause**.
+        strength: For each edge, from −1 to 1, the partial correlation of what is new in its two
+            nodes, at their best lag and given their other neighbours. It is zero for other pairs.
     """
 
-    _fields: ClassVar[dict[str, int]] = NeuralGraph._fields | {"sign": 2, "direction": 2}
-    _columns = ("probability", "sign", "direction")
+    _fields: ClassVar[dict[str, int]] = NeuralGraph._fields | {
+        "direction": 2,
+        "strength": 2,
+        "_positive": 2,
+    }
+    _columns = ("probability", "sign", "direction", "frequency")
+    strength: Tensor | None = None
 
     def __init__(
         self,
@@ -48,12 +59,14 @@ class TableGraph(NeuralGraph):
         *,
         sign: Tensor,
         direction: Tensor,
+        strength: Tensor | None = None,
         positive: Tensor | None = None,
         **fields: Any,
     ) -> None:
         super().__init__(adjacency, **fields)
         self.sign = sign
         self.direction = direction
+        self.strength = strength
         self._positive = positive  # the probability behind the sign, which training fits
 
 
@@ -64,12 +77,18 @@ class TableGLOPSS(Pretrained):
     apart, of either sign. The order of the nodes, their units and their signs change no
     probability. A constant node gets no edge. There is no gradient in `x`.
 
+    An edge needs evidence. Each pair is tested for dependence, in a way that allows for memory,
+    gaps, ties and seasons. The graph has the network's edges that pass, and a limited
+    number that do not. If that leaves any out, the pairs without evidence get at most a probability
+    of 0.25. It warns if the nodes share an outage, repeated rows, a shift of level or a cycle.
+
     It takes up to 5,000 nodes. Past 250, it runs on overlapping neighbourhoods, and a pair that
     does not stand out among all the pairs searched gets a probability of zero.
 
     Args:
-        degree: Keep this many of the likeliest pairs a node, on average. None keeps the pairs that
-            maximise the expected F-score, which may be none.
+        degree: Keep this many of the likeliest pairs a node, on average, with evidence or not.
+            None keeps the pairs that maximise the expected F-score, which may be none.
+        list_strength: Make `strength` a column of the graph's edge list and files.
         num_layers, channels: The size of the network.
         from_general: Start training from the general weights of `NeuralGLOPSS`.
         progress: Show a bar once a large table has taken a few seconds.
@@ -84,10 +103,11 @@ class TableGLOPSS(Pretrained):
     """
 
     _shipped: ClassVar[dict[str | None, str]] = {None: "table.pt"}
-    _assignable = (*Pretrained._assignable, "degree", "progress")
+    _assignable = (*Pretrained._assignable, "degree", "progress", "list_strength")
     _structural = ("num_layers", "channels")
     _bytes_per_pair = 3000
     _reach = MAX_LAG
+    list_strength = False
 
     def __init__(
         self,
@@ -96,6 +116,7 @@ class TableGLOPSS(Pretrained):
         num_layers: int = 5,
         channels: int = 48,
         from_general: bool = False,
+        list_strength: bool = False,
         progress: bool = True,
         standardize: bool = False,
         nan_policy: str = "omit",
@@ -107,6 +128,7 @@ class TableGLOPSS(Pretrained):
         self.num_layers = int(num_layers)
         self.channels = int(channels)
         self.progress = progress
+        self.list_strength = list_strength
         self._apply_options()
         self.network = DirectedNetwork(num_layers, channels)
         if from_general:
@@ -133,12 +155,14 @@ class TableGLOPSS(Pretrained):
     def _apply_options(self) -> None:
         super()._apply_options()
         check_choice("progress", self.progress, (False, True))
+        check_choice("list_strength", self.list_strength, (False, True))
         if self.degree is not None:
             check_positive("degree", self.degree)
 
     def _options(self) -> dict[str, Any]:
         names = ("degree", "num_layers", "channels")
-        return {name: getattr(self, name) for name in names} | self._input_options()
+        listed = {"list_strength": True} if self.list_strength else {}
+        return {name: getattr(self, name) for name in names} | listed | self._input_options()
 
     def _further_options(self) -> dict[str, Any]:
         return {} if self.progress else {"progress": False}
@@ -162,10 +186,12 @@ class TableGLOPSS(Pretrained):
             check_fits(len(x), layout.nodes, _BYTES_PER_PAIR_OF_RESULT, x.device, x.shape[2])
             beliefs = Beliefs.joined(self._of_large_tables(x, layout, dtype))
             layers = [(self.num_layers, beliefs, beliefs)]
-        return [
-            self._graph(layout, depth, _among(is_allowed, before), _among(is_allowed, after))
+        found = _evidence(x, layers[-1][2].edge)
+        graphs = [
+            self._graph(layout, depth, _among(is_allowed, before), _among(is_allowed, after), found)
             for depth, before, after in layers
         ]
+        return [*graphs[:-1], _with_common_causes(graphs[-1], x)]
 
     @torch.no_grad()
     def _of_large_tables(self, x: Tensor, layout: Layout, dtype: torch.dtype) -> Iterator[Beliefs]:
@@ -178,25 +204,77 @@ class TableGLOPSS(Pretrained):
         for table in x:
             yield by_neighbourhoods(table, learn, dtype, _WHOLE_UP_TO, self.progress)
 
-    def _graph(self, layout: Layout, depth: int, before: Beliefs, after: Beliefs) -> Graph:
-        if self.degree is None:
-            kept = likeliest(after.edge) & (after.edge > _LEAST_PROBABILITY)
-        else:
+    def _graph(
+        self, layout: Layout, depth: int, before: Beliefs, after: Beliefs, found: Evidence
+    ) -> Graph:
+        chosen = likeliest(after.edge) & (after.edge > _LEAST_PROBABILITY)
+        kept = supported(chosen, after.edge, found)
+        probability = _lowered(after.edge, chosen & ~kept, ~(kept | found.passes))
+        if self.degree is not None:
             kept = strongest(after.edge, self.degree, layout.real_nodes(after.edge.device).sum(1))
-        return TableGraph(
-            layout.restore_matrix(after.edge * kept),
-            probability=layout.restore_matrix(after.edge),
+        graph = TableGraph(
+            layout.restore_matrix(probability * kept),
+            probability=layout.restore_matrix(probability),
             sign=layout.restore_matrix(1 - 2 * (after.positive < 0.5).to(after.positive)),
             direction=layout.restore_matrix(after.direction),
+            strength=layout.restore_matrix(strengths(probability * kept, found)),
+            expected=layout.restore_matrix(after.edge),
             positive=layout.restore_matrix(after.positive),
             **layer_status(layout, depth, before.edge, after.edge),
         )
+        if self.list_strength:
+            graph._columns = (*graph._columns, "strength")
+        return graph
 
     def _truth_loss(self, graph: Graph, truth: Tensor) -> Tensor:
         assert isinstance(graph, TableGraph)
         assert graph._positive is not None
-        beliefs = Beliefs(graph.probability, graph.direction, graph._positive)
+        beliefs = Beliefs(graph._expected, graph.direction, graph._positive)
         return DirectedNetwork.loss(beliefs, truth, nodes_in_each(graph))
+
+
+def _evidence(x: Tensor, probability: Tensor) -> Evidence:
+    """Of a large table, only the nodes that the screen has left are tested, and all pairs count."""
+    graphs, nodes, length = x.shape
+    if nodes <= _WHOLE_UP_TO:
+        return evidence(nn.functional.pad(x, (0, 0, 0, max(0, 2 - nodes))))
+    left = probability.any(0).any(0).nonzero().view(-1)
+    varying = (~dead_rows(x)).sum(1)
+    of_left = evidence(x[:, left], num_pairs=varying * (varying - 1) / 2)
+
+    def in_whole(matrices: Tensor) -> Tensor:
+        whole = matrices.new_zeros(graphs, nodes, nodes)
+        whole[:, left[:, None], left] = matrices
+        return whole
+
+    return Evidence(
+        passes=in_whole(of_left.passes),
+        common=in_whole(of_left.common),
+        lag=in_whole(of_left.lag),
+        news=of_left.news.new_zeros(graphs, nodes, length).index_copy_(1, left, of_left.news),
+    )
+
+
+def _lowered(probability: Tensor, is_refused: Tensor, is_unproven: Tensor) -> Tensor:
+    """With the unproven pairs scaled alike, so that none that was refused is likely."""
+    highest = (probability.detach() * is_refused).amax((1, 2), keepdim=True)
+    factor = _MOST_IF_REFUSED / highest.clamp_min(_MOST_IF_REFUSED)
+    return torch.where(is_unproven, probability * factor, probability)
+
+
+def _with_common_causes(graph: Graph, x: Tensor) -> Graph:
+    """Warn of them, and note them on the graph."""
+    messages = {
+        place: [cause.message for cause in common_causes(table)] for place, table in enumerate(x)
+    }
+    doubted = [place for place, of_table in messages.items() if of_table]
+    if doubted:
+        which = (
+            "" if len(x) == 1 else f"in {len(doubted)} of {len(x)} tables, such as {doubted[0]}, "
+        )
+        for message in messages[doubted[0]]:
+            warnings.warn(which + message, TableWarning, stacklevel=2)
+    return with_warnings(graph, messages)
 
 
 def _among(is_allowed: Tensor | None, beliefs: Beliefs) -> Beliefs:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.checks import as_mask, as_tensor, listing
 from .._core.layout import Layout
+from .._signals.common_causes import common_causes
 from .._signals.named import split_names
 from . import faults
 
@@ -38,7 +39,8 @@ class Finding:
     """A reason to doubt a graph. As text, it gives the cause, the nodes or rows, and the remedy.
 
     Attributes:
-        kind: `"independent"`, `"trend"`, `"outlier"`, `"duplicate"` or `"total"`.
+        kind: `"independent"`, `"trend"`, `"outlier"`, `"duplicate"`, `"total"`, `"outage"`,
+            `"repeats"`, `"shift"` or `"cycle"`.
         message: That text.
         nodes: The rows of `x` concerned.
         observations: The columns of `x` concerned, which are a table's rows, the worst first.
@@ -58,11 +60,13 @@ class Finding:
 def diagnose(
     x: Any, mask: Tensor | None = None, *, names: Sequence[str] | None = None
 ) -> list[Finding]:
-    """Check signals, `[..., nodes, signals]`, for five faults. No estimator calls this.
+    """Check signals, `[..., nodes, signals]`, for what would mislead an estimator.
 
     It looks for no more dependence than chance, trends or random walks, single observations that
-    dominate, duplicate nodes, and a node that is the sum of others. Gaps are fine. It needs ten
-    observations. Beyond 2,000 nodes it does not test dependence, and finds only exact duplicates.
+    dominate, duplicate nodes, and a node that is the sum of others. It also looks for what nodes
+    can share without a link: an outage, repeated rows, a shift of level or a cycle. Gaps are fine.
+    It needs ten observations.
+    Beyond 2,000 nodes it does not test dependence, and finds only exact duplicates.
 
     Args:
         x: Such signals, or a DataFrame or a `Table`.
@@ -116,6 +120,10 @@ def findings(
                 graph=layout.locate(fault.graph),
             )
             found[fault.graph].append(finding)
+    for graph, table in enumerate(x):
+        for kind, message, observations in common_causes(table):
+            place = layout.locate(graph)
+            found[graph].append(Finding(kind, message, observations=observations, graph=place))
     return found
 
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._signals.dependence import MAX_NODES, exceeds_shifted_copies, is_certainly_dependent
-from ..preprocessing import innovations, normal_scores
+from .._signals.dependence import evidence
+from .._signals.prepare import dead_rows
 
+MAX_NODES = 2000  # beyond which no check looks at all pairs
 _SAME = 1e-5  # 1 − |correlation| of duplicates, which leaves room for rounding in a file
 _DOMINANT = 0.1  # an outlier's part of its node's variance
 _EXTREME = 7.5  # its deviations
@@ -36,20 +37,16 @@ def unit_rows(x: Tensor) -> Tensor:
 
 
 def independent(x: Tensor) -> Iterator[Fault]:
-    """Tables in which what is new in each observation shows no more dependence than chance."""
+    """Tables in which no pair shows more dependence than chance."""
     if x.shape[1] > MAX_NODES:
         return
-    unsure = torch.arange(len(x), device=x.device)
-    corner = x[:, :100, :500]  # which usually tells
-    for part in [corner, x] if x[0].numel() > _LARGE_TABLE else [x]:
-        news = unit_rows(normal_scores(innovations(part[unsure])).float())
-        is_open = ~is_certainly_dependent(news)
-        unsure = unsure[is_open]
-        news = news[is_open]
-        if not len(unsure):
-            return
-    varies = news.any(-1)
-    for place in _indices(~exceeds_shifted_copies(news) & (varies.sum(1) > 1)):
+    is_open = torch.ones(len(x), dtype=torch.bool, device=x.device)
+    if x[0].numel() > _LARGE_TABLE:  # a corner usually tells, at the bar that holds for all pairs
+        num_pairs = x.new_full((len(x),), x.shape[1] * (x.shape[1] - 1) / 2)
+        is_open = ~evidence(x[:, :50, :500], num_pairs).passes.any((1, 2))
+    unsure = is_open.nonzero().view(-1)
+    varies = ~dead_rows(x[unsure])
+    for place in _indices(~evidence(x[unsure]).passes.any((1, 2)) & (varies.sum(1) > 1)):
         yield Fault(int(unsure[place]), _indices(varies[place]))
 
 

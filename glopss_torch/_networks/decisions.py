@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from .._signals.dependence import Evidence
+
 # Of an edge by the general weights. On simulated validation tables it costs under 0.005 of the
 # best F-score, and it keeps out chance edges.
 _LEAST_PROBABILITY = 0.25
-# A short table of noise can look like a weak, dense graph. So a table has no graph unless its
-# correlations pass a test, or one pair is sure. On the validation tables that costs no F-score.
-_SURE = 0.9
+_UNPROVEN_PER_PROVEN = 2  # after the first, which may have passed by chance
+_SURELY_LINKED = 3  # proven edges, from which any other stays if it is likelier than not
+_ENOUGH_IN_COMMON = 60  # observations, or half of a shorter table's
 
 
 def likeliest(probability: Tensor) -> Tensor:
@@ -23,14 +25,36 @@ def likeliest(probability: Tensor) -> Tensor:
 
 
 def general_edges(probability: Tensor, is_dependent: Tensor) -> Tensor:
-    """The pairs that the general weights keep, as booleans `[graphs, nodes, nodes]`."""
-    has_graph = is_dependent | (probability.amax((1, 2), keepdim=True) > _SURE)
-    return has_graph & likeliest(probability) & (probability > _LEAST_PROBABILITY)
+    """The pairs that the general weights keep, as booleans `[graphs, nodes, nodes]`.
+
+    A short table of noise can look like a weak, dense graph. So a table has no graph unless it
+    `is_dependent`, `[graphs]`.
+    """
+    return is_dependent.view(-1, 1, 1) & likeliest(probability) & (probability > _LEAST_PROBABILITY)
+
+
+def supported(chosen: Tensor, probability: Tensor, found: Evidence) -> Tensor:
+    """The `chosen` pairs that pass the test, and in proportion to those, the likeliest others.
+
+    Once a table has shown that it has links, the network can tell weak ones that no test could.
+    But it does not know how many observations a pair has in common.
+    """
+    proven = chosen & found.passes
+    enough = (found.common.amax((1, 2), keepdim=True) / 2).clamp_max(_ENOUGH_IN_COMMON)
+    others = probability.detach() * (chosen & ~proven & (found.common >= enough))
+    count = proven.sum((1, 2), keepdim=True) // 2
+    is_likely = (others > 0.5) & (count >= _SURELY_LINKED)
+    return proven | is_likely | _best(others, _UNPROVEN_PER_PROVEN * (count - 1))
 
 
 def strongest(scores: Tensor, degree: float, num_nodes: Tensor) -> Tensor:
-    """The best pairs of each graph, as many as give that mean degree. A score of 0 is no pair."""
+    """The best pairs of each graph, as many as give that mean degree."""
+    return _best(scores, (degree * num_nodes / 2).round().long())
+
+
+def _best(scores: Tensor, count: Tensor) -> Tensor:
+    """That many pairs of each graph, `[graphs]`, and any that tie. A score of 0 is no pair."""
     falling = scores.detach().triu(1).flatten(1).sort(descending=True).values
     falling = nn.functional.pad(falling, (1, 0), value=torch.inf)  # for a count of zero
-    count = (degree * num_nodes / 2).round().long().view(-1, 1).clamp_max(falling.shape[1] - 1)
+    count = count.view(-1, 1).clamp(0, falling.shape[1] - 1)
     return (scores >= falling.gather(1, count)[..., None]) & (scores > 0)

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
+from .._signals.dependence import MAX_LAG
 from ..preprocessing import normal_scores
 from .beliefs import standardized
 from .general_inputs import (
@@ -31,7 +32,6 @@ from .pair_space import PairSpace
 from .stepwise import stepwise
 
 NUM_ORDERED_INPUTS = 53
-MAX_LAG = 5
 
 _LEAST_FOR_LAGS = 20  # observations
 _STEPS = 6  # the predictors that a node may choose

@@ -16,7 +16,7 @@ from .._graph import Graph
 from ._read import read_records, reading
 from ._write import VERSION, as_text
 
-_BESIDE_WEIGHT = ("probability", "sign", "direction", "frequency")
+_BESIDE_WEIGHT = ("probability", "sign", "direction", "frequency", "strength")
 _ENDS = (("source", "target"), ("from", "to"), ("src", "dst"))
 
 
@@ -143,9 +143,9 @@ def _values(columns: dict[str, list[str]], count: int, signed: bool) -> dict[str
     values = {"weight": [1.0] * count}
     for name, cells in columns.items():
         try:
-            values[name] = [_number(cell, signed or name == "sign") for cell in cells]
+            values[name] = [_number(cell, signed or name in ("sign", "strength")) for cell in cells]
         except ValueError:
-            if name not in ("sign", "direction"):  # a user's own columns of those names hold words
+            if name not in ("sign", "direction", "strength"):  # a user's own may hold words
                 raise
     return values
 

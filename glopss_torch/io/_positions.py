@@ -43,6 +43,16 @@ def read_positions(
     return [(x * squeeze, y) for x, y in points]
 
 
+def read_names(source: str, names: list[str]) -> list[str]:
+    """For nodes that are only numbered, the names in a file that has a row for each, in order."""
+    with reading(source):
+        _, rows = _by_name(source)
+    is_numbered = names == [str(number) for number in range(len(names))]
+    if is_numbered and len(rows) == len(names) and rows.keys() != set(names):
+        return list(rows)
+    return names
+
+
 def _by_name(source: str) -> tuple[list[str], dict[str, dict[str, str]]]:
     """The names are in the column called "name", or else in the first."""
     first, *rows = read_records(Path(source)) or [[""]]

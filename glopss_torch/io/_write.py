@@ -95,6 +95,8 @@ def _fields(graph: Graph, names: list[str]) -> dict[str, Any]:
     graph = graph.unbind()[0]  # drops any padding
     index, weight = graph.edges()
     tensors = {"edge_index": index, "edge_weight": weight} | fields_of(graph)
+    if "strength" not in edge_values(graph)[1]:  # which is written only where it is listed
+        tensors.pop("strength", None)
     plain = {"format_version": VERSION, "num_nodes": len(names), "names": names}
     return plain | {name: value.detach().cpu().clone() for name, value in tensors.items()}
 

@@ -28,6 +28,7 @@ class Look(NamedTuple):
     title: str | None
     labels: bool
     legend: bool = True
+    warnings: Sequence[str] = ()
 
 
 class Group(NamedTuple):

@@ -29,7 +29,7 @@ def draw_graph(
 
     Edges show their `frequency`, or else their `probability`, or else their weight, with a key.
     Negative edges are red, and an arrow shows a `direction` over 0.8. Hidden nodes are hollow
-    diamonds. A name is left out where it would cover another.
+    diamonds. A name is left out where it would cover another. The graph's warnings stand below.
 
     Args:
         names: One for each node. They are shown as plain text. The default is the graph's own.
@@ -53,7 +53,7 @@ def draw_graph(
     observed = [node for node, hidden in network.nodes(data="hidden") if not hidden]
     shown = _mark_what_is_shown(graph, network, observed)
     colours = colouring(network.subgraph(observed), observed, color_by, legend_title)
-    look = Look(shown=shown, title=title, labels=labels)
+    look = Look(shown=shown, title=title, labels=labels, warnings=graph.warnings)
     if view == "matrix":
         axes = draw_matrix(network, observed, colours, look, axes)
     else:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from ._colours import Colouring, Look, add_legend, shortened
+from ._warnings import add_warnings
 
 _MAX_NODES = 5000
 _MAX_LABELS = 110
@@ -32,6 +33,7 @@ def draw_matrix(
         axes = Figure(
             figsize=(side + 1.5 * bool(colours.entries()), side + 0.8), layout="constrained"
         ).subplots()
+    add_warnings(axes.figure, look.warnings)
 
     top = np.quantile(values[values > 0], 0.97) if shown == "weight" and values.any() else 1.0
     image = axes.imshow(

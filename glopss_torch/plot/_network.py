@@ -13,6 +13,7 @@ from ._colours import HIDDEN, Colouring, Entries, Look, add_legend
 from ._edges import draw_edges
 from ._labels import Label, add_labels
 from ._layout import layout
+from ._warnings import add_warnings
 
 _MAX_LABELS = 500
 _DIAMOND: dict[str, Any] = {"marker": "D", "mfc": "white", "mec": HIDDEN, "mew": 1.8, "ms": 9}
@@ -31,6 +32,7 @@ def draw_network(
     place = layout(network) if positions is None else _placed(network, positions, observed, hidden)
     points = np.array([place[node] for node in (*observed, *hidden)]).reshape(-1, 2)
     axes = _new_axes(points, colours) if axes is None else axes
+    add_warnings(axes.figure, look.warnings)
     square_inches = axes.bbox.width * axes.bbox.height / axes.figure.dpi**2
     area = float(np.clip(150 * square_inches / max(len(network), 1), 12, 60))
 
