@@ -20,7 +20,7 @@ from .._signals.named import in_time_order, split_names
 from .._signals.prepare import prepare
 from ..preprocessing import innovations, normal_scores
 from .positions import exact_position, most_changed_first
-from .segments import correlations, graphs_of_correlations
+from .segments import correlations, graphs_of_correlations, with_even_gaps
 from .splits import Evidence, Plan, Split, clearest_split, least_length
 
 if TYPE_CHECKING:
@@ -98,7 +98,8 @@ def find_changes(
     A change within about a twelfth of a stretch from its end is not found.
 
     Args:
-        x: `[nodes, observations]` in time order, or a DataFrame, or a `Table`. Gaps are fine.
+        x: `[nodes, observations]` in time order, or a DataFrame, or a `Table`. Gaps are fine, but
+            where one stretch has far more, the test uses only as many values elsewhere.
         level: The chance of any false alarm in a table whose graph never changes.
         permutations: Shuffles of the blocks, for each stretch.
         block_length: The fewest observations that are shuffled as a unit. A stretch has 12 to 24
@@ -129,7 +130,9 @@ def find_changes(
             generator=generator,
             bar=bar,
         )
-        found, evidence = _search(levels, news, plan)
+        thinned = with_even_gaps(levels)
+        tested_news = news if thinned is levels else normal_scores(innovations(thinned))
+        found, evidence = _search(thinned, tested_news, plan)
         return Changes(
             _described(found, news, names, dates),
             evidence=evidence,

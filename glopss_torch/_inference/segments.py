@@ -15,6 +15,9 @@ _LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
 # Observations of a running mean. A shorter one makes nearby blocks alike, and raises false alarms.
 _LEAST_WINDOW = 41
 _RIDGE = 0.1  # of the regressions of a node on the others
+_GAP_BLOCKS = 24
+_UNEVEN_GAPS = 0.2  # a difference between two blocks' shares of gaps that is no chance
+_OUTAGE = 0.95  # a node's share of gaps in a block
 _TINY = 1e-12
 
 
@@ -53,6 +56,26 @@ def graphs_of_correlations(correlation: Tensor) -> Graph:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a graph has mean degree")  # of a few tied observations
         return GLOPSS(metric="precomputed", tol=1e-4)(z)
+
+
+def with_even_gaps(x: Tensor) -> Tensor:
+    """`[nodes, observations]`, with the gaps of its gappy stretches repeated in its full ones.
+
+    Gaps blur a block's correlations, so a stretch that has more would pass for a change. A long
+    outage of a node does not count, since the usual correlations stand in for it.
+    """
+    length = x.shape[1] // _GAP_BLOCKS
+    is_gap = x[:, : length * _GAP_BLOCKS].isnan().unflatten(1, (_GAP_BLOCKS, length))
+    is_gap = is_gap & (is_gap.float().mean(2, keepdim=True) < _OUTAGE)
+    shares = is_gap.float().mean((0, 2))
+    high = shares.sort().values[-_GAP_BLOCKS // 6]
+    is_full = shares < high - _UNEVEN_GAPS
+    if not is_full.any() or length < _LEAST_COMMON**2:
+        return x
+    donors = (shares >= high - _UNEVEN_GAPS / 2).nonzero().view(-1)
+    turns = torch.arange(_GAP_BLOCKS, device=x.device) % len(donors)
+    added = (is_gap[:, donors[turns]] & is_full[:, None]).flatten(1)
+    return x.masked_fill(pad(added, (0, x.shape[1] - added.shape[1])), torch.nan)
 
 
 def likeness(x: Tensor, lengths: list[int]) -> Tensor:

@@ -2,11 +2,13 @@ import io
 
 import pandas as pd
 import pytest
+import scipy.signal
 import torch
 from scipy.signal import lfilter
 
 from glopss_torch import find_changes
 from glopss_torch.plot import draw_changes
+from glopss_torch.synthetic import sample
 
 
 def chain(length=1800, memory=0.0):
@@ -86,3 +88,18 @@ def outbreaks(nodes=16, length=120):
 
 def test_rare_counts_raise_few_false_alarms():
     assert sum(bool(find_changes(outbreaks(), permutations=99)) for _ in range(40)) <= 5
+
+
+def test_gaps_in_one_half_raise_no_false_alarm_and_hide_no_change():
+    def gappy(seed):
+        x = sample("gaussian", 12, num_signals=1200, seed=seed).x
+        x = torch.tensor(scipy.signal.lfilter([1], [1, -0.9], x))
+        x[:, 600:] = x[:, 600:].masked_fill(torch.rand(12, 600) < 0.6, torch.nan)
+        return x
+
+    assert sum(bool(find_changes(gappy(seed), permutations=99)) for seed in range(20)) <= 3
+    x = torch.randn(9, 3000)
+    x = x[:8] + x[1:]
+    x[[1, 6], 900:] = x[[6, 1], 900:]
+    x[:, 1500:] = x[:, 1500:].masked_fill(torch.rand(8, 1500) < 0.6, torch.nan)
+    assert abs(find_changes(x, permutations=99)[0].position - 900) < 60
