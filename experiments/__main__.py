@@ -9,9 +9,28 @@ from .harness import execute
 
 GROUPS = {
     "paper": ("runtime", "convergence", "recovery", "buciulea", "theorems"),
-    "estimators": ("unrolled", "iterations", "hubs", "l2g", "neural", "real", "fields", "trust"),
-    "data_sets": ("groups", "changes"),
-    "benchmarks": ("layer", "widths", "solvers", "training", "large", "table_sizes", "files"),
+    "estimators": (
+        "unrolled",
+        "iterations",
+        "hubs",
+        "l2g",
+        "neural",
+        "real",
+        "fields",
+        "trust",
+        "unrelated",
+    ),
+    "data_sets": ("studies", "groups", "changes"),
+    "benchmarks": (
+        "layer",
+        "widths",
+        "solvers",
+        "training",
+        "large",
+        "table_sizes",
+        "files",
+        "associate",
+    ),
     "gnn": ("bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
 }
 STUDIES = {name: group for group, names in GROUPS.items() for name in names}

@@ -62,6 +62,7 @@ _SOURCES = (
     | {
         "senate109": "cran/pscl",
         "sp500": "cran/huge",
+        "cni_adhd": "mdschirmer/2019_CNI_TrainingRelease",
         "blumenau_drug": "rionbr/DDIBlumenau",
         "adjnoun": "happylixue/small-scale-graph-node-influence",
         "cintestinalis": "VinceThi/low-rank-hypothesis-complex-systems",
@@ -117,6 +118,13 @@ def directed_graph(folder: Path) -> Tensor:
 
 def _varies(x: Tensor) -> Tensor:
     return x.nan_to_num(-torch.inf).amax(1) > x.nan_to_num(torch.inf).amin(1)
+
+
+def scans(path: Path) -> list[Tensor]:
+    """Each subject's `[regions, observations]`."""
+    stored = np.load(path)
+    pairs = zip(stored["x"], stored["length"], strict=True)
+    return [torch.tensor(x[:length].T, dtype=torch.float64) for x, length in pairs]
 
 
 def node_facts(folder: Path, names: list[str]) -> pd.DataFrame:

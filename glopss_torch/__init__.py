@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._estimators.table import TableGLOPSS, TableGraph
     from ._estimators.unrolled import UnrolledGLOPSS
     from ._graph import Graph
+    from ._inference.associate import Association, associate
     from ._inference.changes import Change, Changes, find_changes
     from ._inference.compare import Comparison, compare
     from ._inference.diagnose import Finding, diagnose
@@ -27,6 +28,8 @@ _HOMES = {
     "GLOPSS": "_estimators.glopss",
     "ADMMOptions": "_solvers.admm",
     "ADMMState": "_solvers.admm.step",
+    "Association": "_inference.associate",
+    "associate": "_inference.associate",
     "Bootstrap": "_estimators.bootstrap",
     "Change": "_inference.changes",
     "Changes": "_inference.changes",
@@ -53,6 +56,7 @@ __all__ = [
     "GLOPSS",
     "ADMMOptions",
     "ADMMState",
+    "Association",
     "Bootstrap",
     "Change",
     "Changes",
@@ -69,6 +73,7 @@ __all__ = [
     "TableGLOPSS",
     "TableGraph",
     "UnrolledGLOPSS",
+    "associate",
     "compare",
     "diagnose",
     "find_changes",

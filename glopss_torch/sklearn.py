@@ -72,7 +72,7 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
         nodes = Nodes(size=self.num_nodes_, names=self.node_names_)
         rows = []
         with progress_bar(len(group), "tables", self.progress) as bar:
-            for matrices in group.matrices(nodes, measure_of(self._configured())):
+            for _, matrices in group.matrices(nodes, measure_of(self._configured())):
                 i, j = upper_pairs(nodes.size, matrices.device)
                 rows.append(matrices[:, i, j].cpu())
                 bar.update(len(matrices))

@@ -1,7 +1,6 @@
 """`glopss compare`: do the graphs of two groups of tables differ?"""
 
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,70 +9,53 @@ import torch
 from .._core.checks import listing
 from .._inference.compare import Comparison, compare
 from ..batch._sources import Tables, open_tables
-from ..io import Table
 from ..io._read import read_records, reading
 from . import say
-from .options import make_device, make_estimator, method_options, table_options
+from .looks import check_look, look_of
+from .options import make_device, optional_estimator, table_options
 from .outputs import check_outputs, check_picture, check_table_name, save_picture, write_frame
+from .studies import OnDevice, check_level, say_left_out, say_notes, say_where
 from .summary import say_first_table
 
 _GROUP_COLUMNS = ("group", "label", "class", "condition", "diagnosis")
 
 
 class _Group(NamedTuple):
-    """Some of a dataset's tables, which `compare` reads one at a time."""
-
     title: str
-    tables: Tables
-    places: list[int]
-    device: torch.device
-
-
-class _OnDevice:
-    def __init__(self, group: _Group, notes: dict[str, dict[str, None]]) -> None:
-        self.group = group
-        self.notes = notes  # each with the tables that it is about
-
-    def __len__(self) -> int:
-        return len(self.group.places)
-
-    def name(self, place: int) -> str:
-        return self.group.tables.name(self.group.places[place])
-
-    def __getitem__(self, place: int) -> Table:
-        table = self.group.tables[self.group.places[place]]
-        for note in table.notes:
-            self.notes.setdefault(note, {})[self.name(place)] = None
-        return replace(table, x=table.x.to(self.group.device))
+    tables: OnDevice
 
 
 def run(options: Namespace) -> int:
     """The exit status is 0 whether or not the groups differ."""
     _check(options)
     device = make_device(options.device)
-    estimator = make_estimator(options).to(device) if options.method else None
+    estimator = optional_estimator(options, device)
     first, second = _groups(options, device)
     if options.paired:
-        second = second if options.groups else _matched(first, second)
-        pair = first.tables.name(first.places[0]), second.tables.name(second.places[0])
-        say(f"paired the tables, beginning with {pair[0]} and {pair[1]}")
-    notes: dict[str, dict[str, None]] = {}
+        if not options.groups:
+            second = second._replace(tables=_matched(first.tables, second.tables))
+        say(f"paired the tables, beginning with {first.tables.name(0)} and {second.tables.name(0)}")
     result = compare(
-        _OnDevice(first, notes),
-        _OnDevice(second, notes),
+        first.tables,
+        second.tables,
         estimator=estimator,
         paired=options.paired,
         permutations=options.permutations,
         block_length=options.block_length,
         seed=options.seed,
     )
-    for note, names in list(notes.items())[:20]:
-        say(f"{len(names):,} table(s) ({listing(names)}): {note}")
+    for group in (first, second):
+        say_notes(group.tables.notes)
     _say_result(result, first, second, options)
     if options.plot:
         from ..plot import draw_comparison
 
-        figure = draw_comparison(result, level=options.level, titles=(first.title, second.title))
+        figure = draw_comparison(
+            result,
+            level=options.level,
+            titles=(first.title, second.title),
+            positions=look_of(options, result.names or []).get("positions"),
+        )
         save_picture(figure, options.plot, dpi=120)
     write_frame(result.to_pandas(), options.output)
     return 0
@@ -82,15 +64,15 @@ def run(options: Namespace) -> int:
 def _check(options: Namespace) -> None:
     if (options.second is None) == (options.groups is None):
         raise ValueError("name the second group, or give `groups` for one folder, and not both")
-    if not 0 < options.level < 1:
-        raise ValueError("`level` is a chance; pass one between 0 and 1, such as 0.05")
-    given = [*method_options(options), *(["bootstrap"] if options.bootstrap else [])]
-    if given and options.method is None:
-        raise ValueError(f"`{given[0]}` is an option of an estimator; add `method`")
+    if options.group_column and not options.groups:
+        raise ValueError("`group_column` names a column of a file; add `groups`")
+    check_level(options.level)
     check_table_name(options.output)
     if options.plot:
         check_picture(options.plot)
-    check_outputs([options.output, options.plot], [options.first, options.second, options.groups])
+    check_look(options)
+    inputs = [options.first, options.second, options.groups, options.nodes]
+    check_outputs([options.output, options.plot], inputs)
 
 
 def _groups(options: Namespace, device: torch.device) -> list[_Group]:
@@ -98,19 +80,20 @@ def _groups(options: Namespace, device: torch.device) -> list[_Group]:
     datasets = [open_tables(path, table_options(options)) for path in sources]
     for dataset in datasets:
         say_first_table(dataset)
-        for name, reason in dataset.left_out.items():
-            say(f"left out {name}, {reason}")
+        say_left_out(dataset)
     if options.groups is None:
         return [
-            _Group(path.resolve().name, dataset, list(range(len(dataset))), device)
+            _Group(path.resolve().name, OnDevice(dataset, list(range(len(dataset))), device))
             for path, dataset in zip(sources, datasets, strict=True)
         ]
     with reading(options.groups):
-        members = _members(options.groups, datasets[0])
-    return [_Group(title, datasets[0], places, device) for title, places in members.items()]
+        members = _members(options.groups, datasets[0], options.group_column)
+    return [
+        _Group(title, OnDevice(datasets[0], places, device)) for title, places in members.items()
+    ]
 
 
-def _members(path: Path, tables: Tables) -> dict[str, list[int]]:
+def _members(path: Path, tables: Tables, called: str | None) -> dict[str, list[int]]:
     """Each group's tables, from a file with a row for each: its name, and its group."""
     place = {tables.origin(index).name: index for index in range(len(tables))}
     place |= {tables.name(index): index for index in range(len(tables))}
@@ -119,6 +102,10 @@ def _members(path: Path, tables: Tables) -> dict[str, list[int]]:
         raise ValueError("it needs two columns; give each table's name, and its group")
     header = [cell.lower() for cell in rows[0]]
     column = next((header.index(name) for name in _GROUP_COLUMNS if name in header), 1)
+    if called is not None:
+        if called.lower() not in header:
+            raise ValueError(f"it has no column {called!r}; the columns are {listing(rows[0], 30)}")
+        column = header.index(called.lower())
     naming = int(column == 0)
     members: dict[str, list[int]] = {}
     for row in rows[rows[0][naming] not in place :]:
@@ -139,7 +126,7 @@ def _members(path: Path, tables: Tables) -> dict[str, list[int]]:
     return members
 
 
-def _matched(first: _Group, second: _Group) -> _Group:
+def _matched(first: OnDevice, second: OnDevice) -> OnDevice:
     """The second group's tables in the order of their namesakes in the first."""
     names = [first.tables.name(index) for index in first.places]
     place = {second.tables.name(index): index for index in second.places}
@@ -150,13 +137,13 @@ def _matched(first: _Group, second: _Group) -> _Group:
             "give a subject's two files "
             "the same name, or list the pairs in the same order in `groups`"
         )
-    return second._replace(places=[place[name] for name in names])
+    return OnDevice(second.tables, [place[name] for name in names], second.device)
 
 
 def _say_result(result: Comparison, first: _Group, second: _Group, options: Namespace) -> None:
     tested = f"the weights of --method {options.method}" if options.method else "their structure"
     say(
-        f"compared {len(first.places):,} table(s) of {first.title} with {len(second.places):,} of "
+        f"compared {len(first.tables):,} table(s) of {first.title} with {len(second.tables):,} of "
         f"{second.title}, on {len(result.difference):,} nodes, by {tested}"
     )
     verdict = "differ" if result.p_value <= options.level else "were not found to differ"
@@ -169,9 +156,4 @@ def _say_result(result: Comparison, first: _Group, second: _Group, options: Name
             f"  {edge.source} and {edge.target}: {change} in {second.title}, "
             f"by {abs(edge.difference):.2g} (p = {edge.p_value:.2g})"
         )
-    names = result.names or []
-    nodes = [
-        name for name, p in zip(names, result.node_p_values, strict=True) if p <= options.level
-    ]
-    if nodes:
-        say(f"{len(nodes):,} node(s) differ: {listing(nodes, 10)}")
+    say_where(result.names, result.node_p_values, options.level)

@@ -1,5 +1,6 @@
 """`glopss learn`: one table to one graph."""
 
+import warnings
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,15 +8,15 @@ from typing import Any
 
 import torch
 
-from .._core.checks import NodeError
+from .._core.checks import NodeError, TableWarning
 from .._core.files import replacing
 from .._estimators.base import graph_of_live_nodes
-from .._graph import Graph, with_names
+from .._graph import Graph, with_names, with_warnings
 from ..io import Table, read_table, write_graph
 from ..io._edges import read_graph
-from ..io._positions import read_column, read_positions
 from ..io._write import check_format, write_edge_list
 from . import say
+from .looks import check_look, look_of
 from .options import PREPARED_METHODS, make_device, make_estimator, table_options
 from .outputs import check_outputs, check_picture, text_output
 from .summary import say_findings, say_what_was_found, say_what_was_read
@@ -36,7 +37,8 @@ def run(options: Namespace) -> int:
         look = _look(options, table.names)
         graph = _learn(estimator, table, device, options)
         if options.metric != "precomputed":
-            say_findings(table, is_prepared=options.method in PREPARED_METHODS)
+            doubts = say_findings(table, is_prepared=options.method in PREPARED_METHODS)
+            graph = with_warnings(graph, {0: doubts})
         if options.method == "auto":
             say("--method table also finds links that are negative or delayed")
         if picture:
@@ -64,7 +66,7 @@ def _learn(
     if options.metric == "cosine" and options.standardize:
         say("on standardized nodes the cosine is the correlation; see `no_standardize`")
     try:
-        with torch.no_grad():
+        with torch.no_grad(), warnings.catch_warnings(action="ignore", category=TableWarning):
             graph = graph_of_live_nodes(estimator, table.x.to(device), known)
     except NodeError as error:
         raise ValueError(f"{options.input}: {error.named(table.names)}") from None
@@ -78,20 +80,10 @@ def _learn(
 
 def _look(options: Namespace, names: list[str]) -> dict[str, Any]:
     """The arguments of `draw_graph`."""
-    name = None if options.input == "-" else Path(options.input).name
-    look = {
-        "title": name if options.title is None else options.title,
-        "view": options.view or "network",
-    }
-    if options.positions or (options.nodes and look["view"] == "network"):
-        source = options.positions or options.nodes
-        look["positions"] = read_positions(source, names, needed=bool(options.positions))
-    if options.color_by == "community":
-        return look | {"color_by": "community"}
-    if options.color_by:
-        labels = read_column(options.nodes or options.positions, names, options.color_by)
-        look |= {"color_by": labels, "legend_title": options.color_by}
-    return look
+    title = options.title
+    if title is None and options.input != "-":
+        title = Path(options.input).name
+    return {"title": title, "view": options.view or "network"} | look_of(options, names)
 
 
 def _check_paths(options: Namespace) -> None:
@@ -99,10 +91,6 @@ def _check_paths(options: Namespace) -> None:
         check_format(options.output.suffix[1:])
     if options.plot:
         check_picture(options.plot)
-    for name in ("positions", "nodes", "color_by", "view", "title"):
-        if getattr(options, name) and not options.plot:
-            raise ValueError(f"`{name}` is for the picture; add `plot`")
-    if options.color_by not in (None, "community") and not (options.nodes or options.positions):
-        raise ValueError("`color_by` names a column of a file; add `nodes`, or use 'community'")
+    check_look(options)
     inputs = ("input", "positions", "nodes", "checkpoint", "prior", "allowed")
     check_outputs([options.output, options.plot], [getattr(options, name) for name in inputs])

@@ -22,7 +22,7 @@ _GLOPSS_INPUTS = ("metric", "prior", "prior_strength", "allowed")
 _TAKES = {
     "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter", *_GLOPSS_INPUTS),
     "auto": (),
-    "table": ("degree", "checkpoint", "allowed"),
+    "table": ("degree", "checkpoint", "allowed", "list_strength"),
     "unrolled": ("degree", "checkpoint"),
     "neural": ("checkpoint",),
     "latent": ("num_hidden", "tol", "max_iter"),
@@ -39,6 +39,16 @@ def make_estimator(options: Namespace) -> Estimator:
     estimator = _plain_estimator(options)
     resamples = getattr(options, "bootstrap", None)
     return estimator if resamples is None else Bootstrap(estimator, resamples, threshold=0)
+
+
+def optional_estimator(options: Namespace, device: torch.device) -> Estimator | None:
+    """For a test, which has a measure of its own where no method is given."""
+    if options.method is not None:
+        return make_estimator(options).to(device)
+    given = [*method_options(options), *(["bootstrap"] if options.bootstrap else [])]
+    if given:
+        raise ValueError(f"`{given[0]}` is an option of an estimator; add `method`")
+    return None
 
 
 def method_options(options: Namespace) -> dict[str, Any]:

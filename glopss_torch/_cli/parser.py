@@ -20,6 +20,10 @@ _COMMANDS = {  # each with its summary and an example
         "learn a graph for each of many tables; run it again to resume",
         "tables --method table --table all.parquet",
     ),
+    "associate": (
+        "test whether the graph goes with a group or a score, allowing for age or site",
+        "scans --participants participants.tsv --test diagnosis --adjust age site",
+    ),
     "compare": (
         "test whether the graphs of two groups of tables differ, and where",
         "patients controls -o differences.csv --plot differences.png",
@@ -66,6 +70,7 @@ def make_parser() -> ArgumentParser:
     _demo(commands["demo"])
     _learn(commands["learn"])
     _batch(commands["batch"])
+    _associate(commands["associate"])
     _compare(commands["compare"])
     _changes(commands["changes"])
     return parser
@@ -74,6 +79,7 @@ def make_parser() -> ArgumentParser:
 _USAGES = {
     "learn": "FILE [--method NAME] [-o FILE] [--plot FILE] [options]",
     "batch": "INPUT [--method NAME] [-o FOLDER] [--table FILE] [options]",
+    "associate": "FOLDER --participants FILE --test COLUMN [--adjust COLUMN ...] [options]",
     "compare": "FIRST (SECOND | --groups FILE) [-o FILE] [--plot FILE] [options]",
     "changes": "FILE [-o FILE] [--plot FILE] [options]",
 }
@@ -116,12 +122,9 @@ def _learn(parser: ArgumentParser) -> None:
     )
     add("--plot", type=Path, metavar="FILE", help="draw the graph, as .png, .svg or .pdf")
 
-    add = parser.add_argument_group("the picture").add_argument
-    add(
-        "--nodes",
-        metavar="FILE",
-        help="a row of facts for each node; any coordinates in it place the nodes",
-    )
+    picture = parser.add_argument_group("the picture")
+    _add_nodes(picture)
+    add = picture.add_argument
     add(
         "--positions",
         metavar="FILE",
@@ -215,6 +218,56 @@ def _batch(parser: ArgumentParser) -> None:
     add_table_options(parser)
 
 
+def _associate(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("what most people need").add_argument
+    add(
+        "folder",
+        type=Path,
+        metavar="FOLDER",
+        help="has a table, or a subfolder of them, for each subject",
+    )
+    add(
+        "--participants",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="a table with a header, whose first column names each file or subfolder",
+    )
+    add(
+        "--test",
+        required=True,
+        metavar="COLUMN",
+        help="the outcome: numbers are a score, and words name groups",
+    )
+    add(
+        "--adjust",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="what to allow for, such as age or site (default: nothing)",
+    )
+    add(
+        "--subject",
+        metavar="COLUMN",
+        help="says which rows are the same person (default: each row is one)",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="a .csv of each pair's effect, p-value and q-value (default: standard output)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the edges and the nodes that were found")
+    test = parser.add_argument_group("the test")
+    _add_test_options(test, permutations=5000)
+    add_method(test, None, otherwise="correlations, less what noise explains")
+    _add_nodes(parser.add_argument_group("the picture"))
+    add_estimator_options(parser, with_pairs=False)
+    add_table_options(parser)
+
+
 def _compare(parser: ArgumentParser) -> None:
     main = parser.add_argument_group("what most people need")
     add = main.add_argument
@@ -229,6 +282,11 @@ def _compare(parser: ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="in place of SECOND: a row with the name and the group of each table of FIRST",
+    )
+    add(
+        "--group-column",
+        metavar="COLUMN",
+        help="the column of --groups to use (default: one called group, or else the second)",
     )
     add(
         "--paired",
@@ -251,7 +309,9 @@ def _compare(parser: ArgumentParser) -> None:
 
     test = parser.add_argument_group("the test")
     _add_test_options(test, permutations=5000)
-    add_method(test, default=None)
+    _add_block_length(test)
+    add_method(test, None, otherwise="each node's shares of its glopss weights")
+    _add_nodes(parser.add_argument_group("the picture"))
     add_estimator_options(parser, with_pairs=False)
     add_table_options(parser)
 
@@ -274,6 +334,7 @@ def _changes(parser: ArgumentParser) -> None:
     )
     test = parser.add_argument_group("the test")
     _add_test_options(test, permutations=999)
+    _add_block_length(test)
     test.add_argument(
         "--device", default="cpu", help="where to compute, such as cuda (default: cpu)"
     )
@@ -297,11 +358,22 @@ def _add_test_options(group: Any, permutations: int) -> None:
         help="the p-value up to which a result is reported; higher finds more, and more by chance "
         "(default: 0.05)",
     )
-    add(
+    add("--seed", type=int, default=0, metavar="N", help="decides the permutations (default: 0)")
+
+
+def _add_block_length(group: Any) -> None:
+    group.add_argument(
         "--block-length",
         type=int,
         metavar="N",
         help="observations of one table that are shuffled as a unit; "
         "longer is safer for signals with memory (default: from their memory)",
     )
-    add("--seed", type=int, default=0, metavar="N", help="decides the permutations (default: 0)")
+
+
+def _add_nodes(group: Any) -> None:
+    group.add_argument(
+        "--nodes",
+        metavar="FILE",
+        help="a row of facts for each node; any coordinates in it place the nodes",
+    )

@@ -8,9 +8,8 @@ METHODS = ("table", "glopss", "auto", "unrolled", "neural", "latent")
 _SOLVERS = ("auto", "compiled", "newton", "sparse", "triton", "admm", "grass")
 
 
-def add_method(group: Any, default: str | None) -> None:
-    """Add `--method`, and `--degree` beside it."""
-    otherwise = default or "each node's shares of its glopss weights, which tests structure alone"
+def add_method(group: Any, default: str | None, otherwise: str = "") -> None:
+    """Add `--method`, and `--degree` beside it. With no `default`, say what runs `otherwise`."""
     group.add_argument(
         "--method",
         choices=METHODS,
@@ -19,7 +18,7 @@ def add_method(group: Any, default: str | None) -> None:
         help="'table' is for real data of any field, and gives each edge a probability, a sign and "
         "a direction. 'glopss' is the paper's exact graph. 'auto' is the general weights, for "
         "nodes that move together. 'unrolled' and 'neural' are trained on the paper's signals, "
-        f"and 'latent' finds hidden nodes (default: {otherwise})",
+        f"and 'latent' finds hidden nodes (default: {default or otherwise})",
     )
     group.add_argument(
         "--degree",
@@ -118,6 +117,12 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
         type=int,
         metavar="N",
         help="latent: how many hidden nodes to fit (default: as many as the data support)",
+    )
+    add(
+        "--list-strength",
+        action="store_true",
+        default=None,
+        help="table: add a column with each edge's partial correlation at its best lag",
     )
     add(
         "--checkpoint",

@@ -61,16 +61,24 @@ def say_what_was_found(graph: Graph, names: list[str]) -> None:
             say(f"  {node} touches {', '.join(network[node])}")
 
 
-def say_findings(table: Table, is_prepared: bool) -> None:
-    """Those of `diagnose`. A method that `is_prepared` for spikes and trends gets no advice."""
+def say_findings(table: Table, is_prepared: bool) -> list[str]:
+    """Say those of `diagnose`, and return the ones that the method does not allow for.
+
+    A method that `is_prepared` allows for spikes and trends.
+    """
     findings = sorted(diagnose(table), key=lambda finding: finding.kind == "duplicate")
+    doubts = []
     for finding in findings[:_MAX_FINDINGS]:
-        say(f"warning: {allowed_for(finding) if is_prepared else finding}")
+        said = allowed_for(finding) if is_prepared else finding
+        say(f"warning: {said}")
+        if said == finding:
+            doubts.append(finding.message)
     if findings[_MAX_FINDINGS:]:
         say(
             f"warning: {len(findings) - _MAX_FINDINGS} more group(s) of nodes are duplicates or "
             "totals"
         )
+    return doubts
 
 
 def _status(graph: Graph) -> str:

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,13 +16,13 @@ from .._estimators.glopss import GLOPSS
 from .._estimators.memory import block_lengths
 from .._graph import Graph, with_names
 from .._signals.prepare import dead_rows, prepare
-from .permutations import Relabellings, p_values
-from .tables import Measure, Nodes, TableGroup, measure_of, shares, upper_pairs
+from .permutations import LEVEL, Corrected, Relabellings, corrected_p_values, warn_if_too_small
+from .tables import Measure, Nodes, TableGroup, matrix_of_pairs, measure_of, shares, upper_pairs
+from .traits import Traits, differences, without_memory
 
 if TYPE_CHECKING:
     import pandas
 
-_LEVEL = 0.05
 _HELD_VALUES = 2**20  # of the statistics, or of the signals, of one chunk of relabellings
 _LEAST_BLOCKS = 6  # in the shorter of two tables
 _LEAST_VARIANCE = 1e-3  # of a difference, relative to what all tables together suggest
@@ -38,10 +39,11 @@ class Comparison:
         difference: The second group's mean less the first's, in what was tested.
         effect_size: That difference in standard deviations between tables (Cohen's d). It is NaN
             where each group is one table.
-        first, second: The group graphs. A weight is the size of the group's mean, and `frequency`
-            is the share of its tables that have the edge.
+        first, second: The group graphs. A weight is the size of the group's mean, and `sign` has
+            its sign if any is negative. `frequency` is the share of its tables that have the edge.
         names: Of the nodes, if the tables had names.
         smallest_p_value: That groups of these sizes, and this many permutations, can give.
+        warnings: The reasons to doubt the result.
     """
 
     p_value: float
@@ -53,6 +55,7 @@ class Comparison:
     second: Graph
     names: list[Any] | None
     smallest_p_value: float
+    warnings: tuple[str, ...] = ()
 
     def to_pandas(self, level: float = 1.0) -> "pandas.DataFrame":
         """A row for each pair that either group has and whose p-value is at most `level`.
@@ -65,8 +68,8 @@ class Comparison:
         is_edge = (self.first.adjacency + self.second.adjacency).triu(1) > 0
         i, j = (is_edge & (self.edge_p_values <= level)).nonzero().T
         matrices = {
-            "first": self.first.adjacency,
-            "second": self.second.adjacency,
+            "first": _signed(self.first),
+            "second": _signed(self.second),
             "difference": self.difference,
             "effect_size": self.effect_size,
             "p_value": self.edge_p_values,
@@ -82,10 +85,14 @@ class Comparison:
         return frame.sort_values("p_value", kind="stable", ignore_index=True)
 
     def __repr__(self) -> str:
-        edges = int((self.edge_p_values <= _LEVEL).triu(1).sum())
-        nodes = int((self.node_p_values <= _LEVEL).sum())
-        found = f"at {_LEVEL}, {edges} edge(s) and {nodes} node(s) differ"
+        edges = int((self.edge_p_values <= LEVEL).triu(1).sum())
+        nodes = int((self.node_p_values <= LEVEL).sum())
+        found = f"at {LEVEL}, {edges} edge(s) and {nodes} node(s) differ"
         return f"Comparison(p_value={self.p_value:.3g}; {found})"
+
+
+def _signed(graph: Graph) -> Tensor:
+    return graph.adjacency if graph.sign is None else graph.adjacency * graph.sign
 
 
 class _Evidence(NamedTuple):
@@ -116,14 +123,18 @@ def compare(
     largest difference of each shuffle, which corrects for testing all edges.
 
     By default it tests structure: `GLOPSS` on standardized signals, with each weight as a share of
-    its nodes' totals. A group that is merely noisier then does not differ.
+    its nodes' totals. That does not see negative links. Groups that differ in length, gaps, memory
+    or noise get different graphs for that reason alone, and it then warns. For several tables in
+    each group, prefer `associate`, which has none of those faults.
+
+    Two single tables that differ in memory are whitened before their blocks are shuffled.
 
     Args:
         first, second: `[tables, nodes, observations]`; or a list, a mapping or a dataset of
             tensors, DataFrames or `Table` objects, of any lengths; or one such table. Nodes
             that have names are matched by them. Gaps are fine.
-        estimator: Test this estimator's weights instead, which also differ where the noise does. It
-            may be any function from `[tables, nodes, observations]` to `[tables, nodes, nodes]`.
+        estimator: Test this estimator's weights instead. It may be any function
+            from `[tables, nodes, observations]` to `[tables, nodes, nodes]`.
         paired: The tables at the same place of the two groups are of the same subject. Two
             mappings that share their keys are paired by key.
         permutations: How many shuffles to draw. If there are no more than this, all are used.
@@ -154,24 +165,31 @@ def compare(
         seed=seed,
     )
     _check_design(plan, block_length)
-    first_rows, second_rows = (_rows(group, nodes, measure, progress) for group in groups)
+    traits = Traits(), Traits()
+    first_rows = _rows(groups[0], nodes, measure, traits[0], progress)
+    second_rows = _rows(groups[1], nodes, measure, traits[1], progress)
+    unlike = differences(*traits)
     if plan.num_first == plan.num_second == 1:
         tables = [group.table(0, nodes) for group in groups]
-        is_live = torch.stack([~x.isnan().all(1) for x in tables]).all(0)
-        if estimator is None or getattr(estimator, "standardize", False):
-            is_live = torch.stack([~dead_rows(x) for x in tables]).all(0)
-            tables = [
-                prepare(x[is_live], None, standardize=True, nan_policy="omit").x[0] for x in tables
-            ]
-        else:
-            tables = [x[is_live] for x in tables]
+        standardizes = estimator is None or getattr(estimator, "standardize", False)
+        is_live = torch.stack([_usable(x, standardizes) for x in tables]).all(0)
+        tables = [x[is_live] for x in tables]
+        if "memory" in unlike:  # their blocks could not be exchanged
+            tables = without_memory(tables)
+        if standardizes:
+            tables = [prepare(x, None, standardize=True, nan_policy="omit").x[0] for x in tables]
         block_length = block_length or _block_length(tables, reach_of(estimator))
         plan, statistics = _between_blocks(tables, measure, plan, block_length)
         i, j = upper_pairs(nodes.size, is_live.device)
         tested = is_live[i] & is_live[j]
+        unlike = [trait for trait in unlike if trait == "gaps"]  # the shuffles keep the lengths
     else:
         tested, statistics = _between_tables(first_rows, second_rows, plan)
-    _warn_if_too_small(plan)
+    warn_if_too_small(plan.smallest_p_value, is_limited_by_permutations=plan.total < plan.possible)
+    is_blind = estimator is None or isinstance(estimator, GLOPSS)
+    doubts = _doubts(unlike, is_blind and any(group.has_negative_links() for group in traits))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
     evidence = _Evidence(
         first=first_rows,
         second=second_rows,
@@ -179,7 +197,26 @@ def compare(
         statistics=statistics,
         relabellings=plan,
     )
-    return _comparison(evidence, nodes, progress)
+    return replace(_comparison(evidence, nodes, progress), warnings=tuple(doubts))
+
+
+def _usable(x: Tensor, standardizes: bool) -> Tensor:
+    return ~dead_rows(x) if standardizes else ~x.isnan().all(1)
+
+
+def _doubts(unlike: list[str], misses_negative_links: bool) -> list[str]:
+    doubts = []
+    if unlike:
+        doubts.append(
+            f"the groups differ in their tables' {' and '.join(unlike)}, which alone can make "
+            "their graphs differ; use associate, which allows for that"
+        )
+    if misses_negative_links:
+        doubts.append(
+            "some nodes have a strong negative correlation, which this test cannot see; "
+            "use associate, which keeps signs"
+        )
+    return doubts
 
 
 def _structure(tables: Sequence[Tensor]) -> Tensor:
@@ -200,13 +237,17 @@ def _check_design(plan: Relabellings, block_length: int | None) -> None:
             raise ValueError("`block_length` is for one table in each group; leave it out")
 
 
-def _rows(group: TableGroup, nodes: Nodes, measure: Measure, progress: bool) -> Tensor:
-    """`[tables, pairs]`."""
+def _rows(
+    group: TableGroup, nodes: Nodes, measure: Measure, traits: Traits, progress: bool
+) -> Tensor:
+    """`[tables, pairs]`. Each table is added to the `traits` on the way."""
     rows = []
     with progress_bar(len(group), "tables", progress) as bar:
-        for matrices in group.matrices(nodes, measure):
+        for tables, matrices in group.matrices(nodes, measure):
             i, j = upper_pairs(nodes.size, matrices.device)
             rows.append(matrices[:, i, j])
+            for x in tables:
+                traits.add(x)
             bar.update(len(matrices))
     return torch.cat(rows)
 
@@ -286,17 +327,6 @@ def _differences(blocks: Tensor, measure: Measure, plan: Relabellings) -> Iterat
         yield (second - first)[:, i, j]
 
 
-def _warn_if_too_small(plan: Relabellings) -> None:
-    if plan.smallest_p_value > _LEVEL:
-        is_limited = plan.total < plan.possible
-        cause = "there are too few permutations" if is_limited else "the groups are too small"
-        warnings.warn(
-            f"{cause} for any p-value to reach {_LEVEL}: the smallest possible is "
-            f"{plan.smallest_p_value:.2g}, so finding no difference says nothing",
-            stacklevel=3,
-        )
-
-
 def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison:
     first = evidence.first
     second = evidence.second
@@ -304,13 +334,14 @@ def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison
     ends = torch.stack([i, j])[:, evidence.tested]
     whole, of_edges, of_nodes = _p_values(evidence, ends, nodes.size, progress)
 
-    def as_matrix(values: Tensor, diagonal: float = 0.0) -> Tensor:
-        matrix = values.new_full((nodes.size, nodes.size), diagonal)
-        return matrix.index_put_((i, j), values).index_put_((j, i), values)
+    as_matrix = partial(matrix_of_pairs, nodes=nodes.size)
 
     def group_graph(rows: Tensor) -> Graph:
-        graph = Graph(as_matrix(rows.mean(0).abs()))
+        mean = as_matrix(rows.mean(0))
+        graph = Graph(mean.abs())
         graph.frequency = as_matrix((rows != 0).to(rows).mean(0))
+        if (mean < 0).any():
+            graph.sign = 1 - 2 * (mean < 0).to(mean)
         return graph if nodes.names is None else with_names(graph, nodes.names)
 
     difference = second.mean(0) - first.mean(0)
@@ -318,7 +349,7 @@ def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison
     return Comparison(
         p_value=whole,
         edge_p_values=as_matrix(
-            torch.ones_like(difference).masked_scatter(evidence.tested, of_edges), 1.0
+            torch.ones_like(difference).masked_scatter(evidence.tested, of_edges), diagonal=1.0
         ),
         node_p_values=of_nodes,
         difference=as_matrix(difference),
@@ -330,34 +361,19 @@ def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison
     )
 
 
-def _p_values(
-    evidence: _Evidence, ends: Tensor, num_nodes: int, progress: bool
-) -> tuple[float, Tensor, Tensor]:
+def _p_values(evidence: _Evidence, ends: Tensor, num_nodes: int, progress: bool) -> Corrected:
     """For the whole graph, for the tested pairs `ends`, and for the nodes."""
     like = evidence.first
     if not ends.numel():
-        return 1.0, like.new_ones(0), like.new_ones(num_nodes)
-    pairs_of_node = like.new_zeros(num_nodes).index_add_(
-        0, ends.flatten(), like.new_ones(ends.numel())
-    )
-    observed = None
-    maxima = []
+        return Corrected(whole=1.0, of_pairs=like.new_ones(0), of_nodes=like.new_ones(num_nodes))
     with progress_bar(evidence.relabellings.total, "permutations", progress) as bar:
-        for statistics in evidence.statistics:
-            squares = statistics.square()
-            by_node = squares.new_zeros(len(squares), num_nodes)
-            by_node = by_node.index_add_(1, ends[0], squares).index_add_(1, ends[1], squares)
-            by_node = by_node / pairs_of_node.clamp_min(1).sqrt()
-            observed = observed or (squares[0], by_node[0])
-            maxima.append(torch.stack([squares.amax(1), by_node.amax(1), squares.sum(1)]))
-            bar.update(len(squares))
-    assert observed is not None
-    of_edges, of_nodes = observed
-    largest_edge, largest_node, total = torch.cat(maxima, 1)
-    # The whole graph may differ at one edge, or a little at many. It counts whichever is rarer.
-    rarity = -torch.minimum(p_values(largest_edge, largest_edge), p_values(total, total))
-    whole = float(p_values(rarity[:1], rarity))
-    return whole, p_values(of_edges, largest_edge), p_values(of_nodes, largest_node)
+
+        def squares() -> Iterator[Tensor]:
+            for statistics in evidence.statistics:
+                yield statistics.square()
+                bar.update(len(statistics))
+
+        return corrected_p_values(squares(), ends, num_nodes)
 
 
 def _spread(first: Tensor, second: Tensor, is_paired: bool) -> Tensor:

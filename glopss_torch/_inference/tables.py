@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +29,7 @@ class Nodes:
 
     size: int
     names: list[Any] | None
+    may_lack_some: bool = False  # a node that a table lacks is then empty there
     _later_names: list[Any] | None = None  # if it has none, those of the first table that has
 
     def ordered(self, x: Tensor, names: list[Any] | None) -> Tensor:
@@ -41,6 +42,9 @@ class Nodes:
             return x
         ours = set(self.names)
         row = {name: place for place, name in enumerate(names)}
+        if self.may_lack_some:
+            with_empty = nn.functional.pad(x, (0, 0, 0, 1), value=torch.nan)
+            return with_empty[[row.get(name, -1) for name in self.names]]
         differences = {
             "lacks": [name for name in self.names if name not in row],
             "also has": [name for name in names if name not in ours],
@@ -57,6 +61,11 @@ class Nodes:
                 "its nodes' names differ from those of an earlier table, in kind or in order, and "
                 "the first table has no names to match them by; give every table its names"
             )
+
+
+class Measured(NamedTuple):
+    tables: list[Tensor]
+    matrices: Tensor  # [tables, nodes, nodes]
 
 
 class TableGroup:
@@ -115,7 +124,20 @@ class TableGroup:
         except ValueError as error:
             raise self._fault(place, str(error)) from None
 
-    def matrices(self, nodes: Nodes, measure: Measure) -> Iterator[Tensor]:
+    def all_nodes(self) -> Nodes:
+        """Those that any table has, if all tables have names. A table may then lack some."""
+        first = self.first_nodes()
+        if first.names is None:
+            return first
+        names: dict[Any, None] = {}
+        for place in range(len(self)):
+            of_table = self._read(place)[1]
+            if names and of_table is not None and not names.keys() & of_table:
+                raise self._fault(place, "it shares no node with the others; name them alike")
+            names |= dict.fromkeys(of_table or ())
+        return Nodes(size=len(names), names=list(names), may_lack_some=True)
+
+    def matrices(self, nodes: Nodes, measure: Measure) -> Iterator["Measured"]:
         """The measure of every table, some at a time."""
         waiting: dict[int, Tensor] = {}
         held = 0
@@ -129,7 +151,7 @@ class TableGroup:
             if held > _HELD_VALUES or len(waiting) == _MOST_AT_ONCE or place == len(self) - 1:
                 matrices, left_out = self._measured(waiting, nodes, measure)
                 dead |= left_out
-                yield matrices
+                yield Measured(list(waiting.values()), matrices)
                 waiting = {}
                 held = 0
         if square:
@@ -138,7 +160,7 @@ class TableGroup:
                 f"each of the table(s) {labels} of {self.called} {LOOKS_LIKE_CORRELATIONS}",
                 stacklevel=2,
             )
-        self.warn_of_dead_nodes(dead, nodes, "have no edge there")
+        self.warn_of_dead_nodes(dead, nodes, "their pairs are left out there")
 
     def warn_of_dead_nodes(self, dead: dict[int, list[int]], nodes: Nodes, effect: str) -> None:
         """Name them. `dead` has the nodes that are constant or empty, by their table's place."""
@@ -234,6 +256,13 @@ def measure_of(estimator: Any) -> Measure:
     if not callable(estimator):
         raise TypeError(f"estimator={estimator!r} cannot be called; pass one, such as GLOPSS(3)")
     return measure
+
+
+def matrix_of_pairs(values: Tensor, nodes: int, diagonal: float = 0.0) -> Tensor:
+    """The symmetric matrix of a row of values on pairs."""
+    i, j = upper_pairs(nodes, values.device)
+    matrix = values.new_full((nodes, nodes), diagonal)
+    return matrix.index_put_((i, j), values).index_put_((j, i), values)
 
 
 def upper_pairs(nodes: int, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import ConvergenceWarning, NodeError, as_tensor, listing
+from .._core.checks import ConvergenceWarning, NodeError, TableWarning, as_tensor, listing
 from .._core.files import digest, replacing
 from .._core.layout import padded_tables, size_groups
 from .._estimators.base import graph_of_live_nodes, graphs_of, options_of
@@ -218,6 +218,8 @@ class Job:
             tables = [item.x.to(device) for item in items]
             with torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)
+                if self.diagnose:  # which puts them in the report
+                    warnings.simplefilter("ignore", TableWarning)
                 if len(items) == 1:
                     return [graph_of_live_nodes(self.estimator, tables[0], dict(known))]
                 return graphs_of(self.estimator, tables, dict(known))

@@ -10,7 +10,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 from urllib.parse import quote
 
@@ -51,6 +51,15 @@ class Tables(Dataset):
 
     def __len__(self) -> int:
         return self.length
+
+    def aliases(self, index: int) -> list[str]:
+        """What a list of participants may call the table: by its name, its file or its folder."""
+        name = PurePosixPath(self.name(index))
+        file = self.origin(index).name
+        aliases = [str(name), str(name.with_name(file)), name.name, file, name.parent.name]
+        if self.name is numbered:
+            aliases.append(str(index))
+        return list(filter(None, aliases))
 
     def __getitem__(self, index: int) -> Table:
         return self.load(range(self.length)[index])
@@ -110,6 +119,36 @@ def open_tables(path: Path, options: dict[str, Any]) -> Tables:
     )
 
 
+def open_study(path: Path, options: dict[str, Any], beside: Path) -> Tables:
+    """As `open_tables`, with the tables of each subfolder too, and without the file `beside`."""
+    if not path.is_dir():
+        return open_tables(path, options)
+    folders = [path]
+    for entry in sorted(path.glob("[!.]*/")):
+        if not is_folder_of_one_table(entry):
+            folders.append(entry)
+    files: list[Path] = []
+    left_out = {}
+    for folder in folders:
+        names, unread = _table_files(folder)
+        files += [folder / name for name in names if not (folder / name).samefile(beside)]
+        for name, reason in unread.items():
+            if folder / name not in folders:
+                left_out[(folder / name).relative_to(path).as_posix()] = reason
+    if not files:
+        raise ValueError(f"{path} holds no table; the extensions are {', '.join(TABLE_SUFFIXES)}")
+    tables = Tables(
+        length=len(files),
+        load=lambda index: read_table(files[index], **options),
+        origin=files.__getitem__,
+        name=lambda index: (
+            files[index].relative_to(path).with_name(_stem(files[index].name)).as_posix()
+        ),
+    )
+    tables.left_out = left_out
+    return tables
+
+
 def _holds_several(path: Path, options: dict[str, Any]) -> bool:
     with reading(path):
         if path.suffix.lower() == ".npy":
@@ -126,7 +165,8 @@ def _checked_stack(path: Path, options: dict[str, Any]) -> Tables:
         return _stack(path, options)
 
 
-def _folder(path: Path, options: dict[str, Any]) -> Tables:
+def _table_files(path: Path) -> tuple[list[str], dict[str, str]]:
+    """The names of a folder's tables, and why each other entry is left out."""
     files = []
     left_out = {}
     for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
@@ -145,13 +185,22 @@ def _folder(path: Path, options: dict[str, Any]) -> Tables:
             sorted({*files} - {*tables_of_other_kinds}), "a .json beside other tables"
         )
         files = tables_of_other_kinds
+    return files, left_out
+
+
+def _stem(name: str) -> str:
+    """Without its extension, and without that of its packing."""
+    return Path(Path(name).stem if name.endswith(PACKED_SUFFIXES) else name).stem
+
+
+def _folder(path: Path, options: dict[str, Any]) -> Tables:
+    files, left_out = _table_files(path)
     if not files:
         raise ValueError(
             f"{path} holds no table, and folders within it are not read; "
             f"the extensions are {', '.join(TABLE_SUFFIXES)}"
         )
-    packed = (Path(name).stem if name.endswith(PACKED_SUFFIXES) else name for name in files)
-    stems = [Path(name).stem for name in packed]
+    stems = list(map(_stem, files))
     counts = Counter(stem.casefold() for stem in stems)
     tables = Tables(
         length=len(files),

@@ -1,7 +1,14 @@
 """Pictures of graphs, of differences and changes, and of unrolled layers."""
 
-from ._findings import draw_changes, draw_comparison
+from ._findings import draw_association, draw_changes, draw_comparison
 from ._graph import draw_graph
 from ._layers import draw_errors, draw_settings
 
-__all__ = ["draw_changes", "draw_comparison", "draw_errors", "draw_graph", "draw_settings"]
+__all__ = [
+    "draw_association",
+    "draw_changes",
+    "draw_comparison",
+    "draw_errors",
+    "draw_graph",
+    "draw_settings",
+]

@@ -1,4 +1,4 @@
-"""Pictures of what `compare` and `find_changes` found."""
+"""Pictures of what `associate`, `compare` and `find_changes` found."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,17 +10,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._graph import Graph, labels_of, network_of, with_weights
+from .._graph import Graph, labels_of, network_of, with_names, with_weights
+from .._inference.associate import Association
 from .._inference.changes import Change, Changes
 from .._inference.compare import Comparison
 from ._colours import PALETTE, Colouring, Group, Look
 from ._layout import layout
 from ._network import draw_network
+from ._warnings import add_warnings
 
 _LEAST_SHARE_DRAWN = 0.5  # of a group's tables; nearly every pair is an edge in a few of them
 _STRONGER = PALETTE[1]
 _WEAKER = PALETTE[0]
 _PLAIN = "#7d8791"
+_BACKBONE = 3  # links of each node
 _MOST_DRAWN = 3  # changes whose graphs are drawn
 
 
@@ -41,7 +44,9 @@ def draw_comparison(
     """
     graphs = [_common_edges(graph) for graph in (result.first, result.second)]
     figure = Figure(figsize=(12, 6.2), layout="constrained")
-    panels = figure.subplots(1, 2)
+    body, footer = figure.subfigures(2, height_ratios=[1, 0.01 + 0.09 * bool(result.warnings)])
+    add_warnings(footer, result.warnings)
+    panels = body.subplots(1, 2)
     points = _shared_layout(graphs) if positions is None else np.asarray(positions, float)
     differing = (result.node_p_values <= level).nonzero().view(-1).tolist()
     pairs = (result.edge_p_values <= level).triu(1).nonzero().tolist()
@@ -58,12 +63,67 @@ def draw_comparison(
         "weaker in this group": Line2D([], [], **_difference_style(False)),
         "node that differs": Line2D([], [], ls="", marker="s", color=_STRONGER),
     }
-    figure.legend(list(key.values()), list(key), loc="outside lower center", ncols=4, frameon=False)
+    body.legend(list(key.values()), list(key), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(
         f"Whole graph: p = {result.p_value:.2g}. Marked: corrected p ≤ {level:g}, "
         f"for {len(pairs)} edge(s) and {len(differing)} node(s)"
     )
     return figure
+
+
+def draw_association(
+    result: Association, *, level: float = 0.05, positions: Any = None, outcome: str = "the outcome"
+) -> Figure:
+    """Draw the edges and nodes that go with the outcome, over the strongest mean links.
+
+    Args:
+        level: The corrected p-value, and the false discovery rate, up to which an edge is marked.
+        positions: `[nodes, 2]`. Without them the mean links decide the layout.
+        outcome: What to call it.
+    """
+    graph = backbone(result)
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    axes = figure.subplots()
+    points = _shared_layout([graph]) if positions is None else np.asarray(positions, float)
+    is_sure = result.edge_p_values <= level
+    sizes = result.effect.abs() / result.effect.nan_to_num().abs().max()
+    for i, j in ((result.edge_q_values <= level) | is_sure).triu(1).nonzero().tolist():
+        style = _difference_style(bool(result.effect[i, j] > 0))
+        style["lw"] = 1 + 4 * float(sizes[i, j]) if is_sure[i, j] else 0.8
+        axes.plot(*points[[i, j]].T, zorder=2.2, **style)
+    rising = f"rises with {outcome}"
+    falling = f"falls with {outcome}"
+    if result.groups is not None:
+        later = str(result.groups[1]) if len(result.groups) == 2 else "a later group"
+        rising = f"higher in {later}"
+        falling = f"lower in {later}"
+    key = {
+        "strong mean link": Line2D([], [], color=_PLAIN),
+        rising: Line2D([], [], **_difference_style(True)),
+        falling: Line2D([], [], **_difference_style(False)),
+        "thin: by false discovery rate only": Line2D([], [], color=_STRONGER, lw=0.8),
+        "node that is associated": Line2D([], [], ls="", marker="s", color=_STRONGER),
+    }
+    legend = figure.legend(
+        list(key.values()), list(key), loc="outside lower center", ncols=3, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    nodes = (result.node_p_values <= level).nonzero().view(-1).tolist()
+    title = (
+        f"The graph against {outcome}: p = {result.p_value:.2g}. Corrected p ≤ {level:g} for "
+        f"{int(is_sure.triu(1).sum())} edge(s) and {len(nodes)} node(s)"
+    )
+    _draw(axes, graph, points, marked=nodes, title=title)
+    return figure
+
+
+def backbone(result: Association) -> Graph:
+    """Each node's few strongest mean links, as a ground for the findings."""
+    sizes = result.mean.nan_to_num().abs().cpu()
+    is_strong = sizes >= sizes.topk(min(_BACKBONE, len(sizes))).values[:, -1:]
+    graph = Graph(sizes * (is_strong | is_strong.T))
+    return graph if result.names is None else with_names(graph, result.names)
 
 
 def draw_changes(changes: Changes, *, positions: Any = None) -> Figure:

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -115,3 +116,75 @@ def test_the_command(glopss, tmp_path):
     assert status == 0
     assert pd.read_csv(io.StringIO(output)).loc[0, ["source", "target"]].tolist() == ["c", "h"]
     assert (tmp_path / "groups.png").exists()
+
+
+def with_memory(x):
+    return torch.tensor(scipy.signal.lfilter([1], [1, -0.8], x))
+
+
+@pytest.mark.parametrize(
+    ("trait", "change"),
+    [
+        ("length", lambda x: x[..., :100]),
+        ("gaps", lambda x: x.masked_fill(torch.rand(x.shape) < 0.3, torch.nan)),
+        ("memory", with_memory),
+        ("noise", lambda x: x + torch.randn_like(x)),
+    ],
+)
+def test_groups_that_differ_apart_from_their_graphs_get_a_warning(trait, change):
+    with pytest.warns(UserWarning, match=f"{trait}.*associate"):
+        result = compare(subjects(10), change(subjects(10)), permutations=99)
+    assert trait in result.warnings[0]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_like_groups_get_no_warning():
+    assert compare(subjects(10), subjects(10, link=0.5), permutations=99).warnings == ()
+
+
+def test_a_negative_link_gets_a_warning_or_keeps_its_sign():
+    groups = subjects(10), subjects(10, link=-0.8)
+    with pytest.warns(UserWarning, match="negative.*associate"):
+        compare(*groups, permutations=99)
+    result = compare(*groups, estimator=lambda x: torch.stack([t.corrcoef() for t in x]))
+    edges = result.to_pandas().set_index(["source", "target"])
+    assert edges.second[2, 7] < -0.5
+    np.testing.assert_allclose(edges.second - edges["first"], edges.difference, atol=1e-12)
+
+
+def test_two_single_tables_may_differ_in_memory():
+    results = [
+        compare(subjects(1, 400)[0], with_memory(subjects(1, 400)[0]), permutations=39)
+        for _ in range(20)
+    ]
+    assert sum(result.p_value <= 0.05 for result in results) <= 3
+    linked = with_memory(subjects(1, 400, link=0.8)[0])
+    assert compare(subjects(1, 400)[0], linked, permutations=99).edge_p_values[2, 7] <= 0.05
+
+
+def write_tables(folder, tables, names):
+    folder.mkdir(exist_ok=True)
+    for name, frame in zip(names, frames(tables), strict=True):
+        frame.to_csv(folder / f"{name}.csv", index=False)
+
+
+def test_the_command_takes_the_groups_from_a_column(glopss, tmp_path):
+    names = [f"s{number}" for number in range(16)]
+    write_tables(tmp_path / "all", torch.cat([subjects(8), subjects(8, link=0.8)]), names)
+    people = pd.DataFrame({"name": names, "site": ["a", "b"] * 8, "dx": ["no"] * 8 + ["yes"] * 8})
+    people.to_csv(tmp_path / "people.csv", index=False)
+    command = ("compare", tmp_path / "all", "--groups", tmp_path / "people.csv")
+    assert "were not found to differ" in glopss(*command)[2]
+    assert "c and h: stronger in yes" in glopss(*command, "--group-column", "dx")[2]
+
+
+def test_the_command_pairs_tables_by_their_names(glopss, tmp_path):
+    before = subjects(8)
+    after = before.clone()
+    after[:, 7] += 0.3 * after[:, 2]
+    write_tables(tmp_path / "before", before, "pqrstuvw")
+    write_tables(tmp_path / "after", after, "pqrstuvw")
+    command = ("compare", tmp_path / "before", tmp_path / "after", "--paired")
+    assert "the graphs differ: p = 0.0078" in glopss(*command)[2]
+    (tmp_path / "after/p.csv").rename(tmp_path / "after/z.csv")
+    assert "p, z stand(s) in one group only" in glopss(*command)[2]

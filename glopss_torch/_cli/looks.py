@@ -1,0 +1,35 @@
+"""From the options of a picture to the arguments of the function that draws it."""
+
+from argparse import Namespace
+from typing import Any
+
+from ..io._positions import read_column, read_positions
+
+_FOR_THE_PICTURE = ("positions", "nodes", "color_by", "view", "title")
+
+
+def check_look(options: Namespace) -> None:
+    """Raise if they do not go together."""
+    given = {name for name in _FOR_THE_PICTURE if getattr(options, name, None)}
+    if given and not options.plot:
+        raise ValueError(f"`{min(given)}` is for the picture; add `plot`")
+    has_file = given & {"nodes", "positions"}
+    if "color_by" in given and options.color_by != "community" and not has_file:
+        raise ValueError("`color_by` names a column of a file; add `nodes`, or use 'community'")
+
+
+def look_of(options: Namespace, names: list[str]) -> dict[str, Any]:
+    """The `positions`, `color_by` and `legend_title` of those nodes, as far as they are given."""
+    positions = getattr(options, "positions", None)
+    color_by = getattr(options, "color_by", None)
+    look: dict[str, Any] = {}
+    if positions or (options.nodes and getattr(options, "view", None) != "matrix"):
+        look["positions"] = read_positions(
+            positions or options.nodes, names, needed=bool(positions)
+        )
+    if color_by == "community":
+        look["color_by"] = color_by
+    elif color_by:
+        look["color_by"] = read_column(options.nodes or positions, names, color_by)
+        look["legend_title"] = color_by
+    return look
