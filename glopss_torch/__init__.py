@@ -3,53 +3,56 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _moved  # noqa: F401 (which lets earlier pickles load)
+
 __version__: str
 
 if TYPE_CHECKING:
+    from ._admm import ADMMOptions
+    from ._admm.step import ADMMState
     from ._core.checks import ConvergenceWarning
-    from ._estimators.base import Estimator
-    from ._estimators.bootstrap import Bootstrap
-    from ._estimators.glopss import GLOPSS
-    from ._estimators.latent import LatentGraph, LatentLaplacian
-    from ._estimators.neural import NeuralGLOPSS, NeuralGraph
-    from ._estimators.table import TableGLOPSS, TableGraph
-    from ._estimators.unrolled import UnrolledGLOPSS
+    from ._estimator.base import Estimator
+    from ._estimator.bootstrap import Bootstrap
+    from ._glopss.estimator import GLOPSS
+    from ._glopss.solve import Solution, solve
     from ._graph import Graph
-    from ._inference.associate import Association, associate
-    from ._inference.changes import Change, Changes, find_changes
-    from ._inference.compare import Comparison, compare
-    from ._inference.diagnose import Finding, diagnose
-    from ._solve import Solution, solve
-    from ._solvers.admm import ADMMOptions
-    from ._solvers.admm.step import ADMMState
+    from ._latent.estimator import LatentGraph, LatentLaplacian
+    from ._pretrained.base import NeuralGraph
+    from ._pretrained.neural import NeuralGLOPSS
+    from ._pretrained.table.estimator import TableGLOPSS, TableGraph
+    from ._statistics.associate import Association, associate
+    from ._statistics.changes import Change, Changes, find_changes
+    from ._statistics.compare import Comparison, compare
+    from ._statistics.diagnose import Finding, diagnose
+    from .unrolling._unrolled_glopss import UnrolledGLOPSS
 
 # Names load on first use, so that `glopss --help` does not wait for torch.
 _HOMES = {
-    "GLOPSS": "_estimators.glopss",
-    "ADMMOptions": "_solvers.admm",
-    "ADMMState": "_solvers.admm.step",
-    "Association": "_inference.associate",
-    "associate": "_inference.associate",
-    "Bootstrap": "_estimators.bootstrap",
-    "Change": "_inference.changes",
-    "Changes": "_inference.changes",
-    "find_changes": "_inference.changes",
-    "Comparison": "_inference.compare",
-    "compare": "_inference.compare",
-    "Finding": "_inference.diagnose",
-    "diagnose": "_inference.diagnose",
+    "GLOPSS": "_glopss.estimator",
+    "ADMMOptions": "_admm",
+    "ADMMState": "_admm.step",
+    "Association": "_statistics.associate",
+    "associate": "_statistics.associate",
+    "Bootstrap": "_estimator.bootstrap",
+    "Change": "_statistics.changes",
+    "Changes": "_statistics.changes",
+    "find_changes": "_statistics.changes",
+    "Comparison": "_statistics.compare",
+    "compare": "_statistics.compare",
+    "Finding": "_statistics.diagnose",
+    "diagnose": "_statistics.diagnose",
     "ConvergenceWarning": "_core.checks",
-    "Estimator": "_estimators.base",
+    "Estimator": "_estimator.base",
     "Graph": "_graph",
-    "LatentGraph": "_estimators.latent",
-    "LatentLaplacian": "_estimators.latent",
-    "NeuralGLOPSS": "_estimators.neural",
-    "NeuralGraph": "_estimators.neural",
-    "Solution": "_solve",
-    "TableGLOPSS": "_estimators.table",
-    "TableGraph": "_estimators.table",
-    "UnrolledGLOPSS": "_estimators.unrolled",
-    "solve": "_solve",
+    "LatentGraph": "_latent.estimator",
+    "LatentLaplacian": "_latent.estimator",
+    "NeuralGLOPSS": "_pretrained.neural",
+    "NeuralGraph": "_pretrained.base",
+    "Solution": "_glopss.solve",
+    "TableGLOPSS": "_pretrained.table.estimator",
+    "TableGraph": "_pretrained.table.estimator",
+    "UnrolledGLOPSS": "unrolling._unrolled_glopss",
+    "solve": "_glopss.solve",
 }
 
 __all__ = [

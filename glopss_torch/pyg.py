@@ -16,9 +16,9 @@ from ._core.edges import with_edges
 from ._core.files import MANIFEST, digest
 from ._core.options import Configurable
 from ._core.parameters import reset_unless_frozen
-from ._estimators.base import ragged_edges
-from ._estimators.pairs import Pairs, given_pairs
-from ._solvers import exact  # noqa: F401 (an exported program needs its operators)
+from ._estimator.base import ragged_edges
+from ._estimator.pairs import Pairs, given_pairs
+from ._exact import solve as exact  # noqa: F401 (an exported program needs its operators)
 
 __all__ = ["GraphFolder", "GraphLayer", "LearnGraph"]
 
@@ -199,7 +199,7 @@ class GraphFolder(Dataset):
         return len(self.files)
 
     def get(self, idx: int) -> Data:
-        from .io._edges import read_graph
+        from .io._graphs.read import read_graph
 
         names, index, values = read_graph(self.files[idx], self.names)
         if not index.numel() and self.files[idx].suffix == ".graphml":  # which then has no columns

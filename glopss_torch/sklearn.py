@@ -9,9 +9,9 @@ from torch import nn
 
 from ._core.extras import import_extra
 from ._core.progress import progress_bar
-from ._estimators.base import options_of
-from ._estimators.glopss import GLOPSS
-from ._inference.tables import Nodes, TableGroup, measure_of, upper_pairs
+from ._datasets.group import Nodes, TableGroup, measure_of, upper_pairs
+from ._estimator.base import options_of
+from ._glopss.estimator import GLOPSS
 
 if not TYPE_CHECKING:
     import_extra("sklearn", extra="sklearn", purpose="for glopss_torch.sklearn")

@@ -10,11 +10,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from glopss_torch import GLOPSS, ADMMOptions, Graph, NeuralGLOPSS, UnrolledGLOPSS, metrics, solve
+from glopss_torch._admm import step as admm_step
 from glopss_torch._cli.processes import devices_for
 from glopss_torch._core import checks
-from glopss_torch._solvers.admm import step as admm_step
-from glopss_torch._solvers.newton import iteration
-from glopss_torch._solvers.newton.pairs import DENSE
+from glopss_torch._exact.tensor import iteration
+from glopss_torch._exact.tensor.pairs import DENSE
 from glopss_torch.plot import draw_graph
 from glopss_torch.pyg import GraphLayer
 from glopss_torch.unrolling import DualGradient, PrimalDual, Unrolled
@@ -256,7 +256,7 @@ def test_the_memory_check_counts_long_signals(monkeypatch):
 def test_the_memory_check_counts_float64_under_tensorfloat32(monkeypatch):
     asked = []
     monkeypatch.setattr(
-        "glopss_torch._estimators.trainable.check_fits",
+        "glopss_torch.unrolling._layered.check_fits",
         lambda graphs, nodes, bytes_per_pair, *others, **options: asked.append(bytes_per_pair),
     )
     try:

@@ -18,7 +18,7 @@ from glopss_torch import (
     TableGLOPSS,
     UnrolledGLOPSS,
 )
-from glopss_torch._solvers.compiled import jit, linking
+from glopss_torch._exact.numba import jit, linking
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same, finish, launch, signals
 
@@ -26,7 +26,7 @@ X = signals()
 
 CACHED = """
 import glob, os, sys
-from glopss_torch._solvers.compiled import jit
+from glopss_torch._exact.numba import jit
 def double(value):
     return 2 * value
 assert jit.entry(double)(4) == 8

@@ -10,7 +10,7 @@ from torch_geometric.data import Data
 
 from glopss_torch import GLOPSS, NeuralGLOPSS, TableGLOPSS, UnrolledGLOPSS
 from glopss_torch.batch import Report
-from glopss_torch.io._edges import read_graph
+from glopss_torch.io._graphs.read import read_graph
 from glopss_torch.synthetic import sample_table
 from glopss_torch.unrolling import Unrolled
 from tests.support import ROOT, assert_same

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from glopss_torch import NeuralGLOPSS, TableGLOPSS
-from glopss_torch._networks.general_inputs import FROM_EXACT_SOLVER
+from glopss_torch._pretrained.general.inputs import FROM_EXACT_SOLVER
 from glopss_torch.metrics import average_precision, f_score
 from glopss_torch.synthetic import SYSTEM_MODELS, TABLE_MODELS, System, sample_system, sample_table
 

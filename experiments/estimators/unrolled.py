@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from glopss_torch import UnrolledGLOPSS
-from glopss_torch._iterations.admm import warm_state
-from glopss_torch._networks.frozen import rough_solution
-from glopss_torch._solvers.admm.step import make_problem
+from glopss_torch._admm.step import make_problem
 from glopss_torch.metrics import relative_error
 from glopss_torch.synthetic import FAMILIES
+from glopss_torch.unrolling._admm import warm_state
+from glopss_torch.unrolling._frozen import rough_solution
 
 from .. import data
 from ..harness import Report, Rows, draw

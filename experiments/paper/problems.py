@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from glopss_torch import ADMMOptions, ADMMState, solve
-from glopss_torch._solvers.admm.run import ADMMPlan, admm
+from glopss_torch._admm.run import ADMMPlan, admm
 from glopss_torch.synthetic import FAMILIES, smooth_signals
 
 from .. import data

@@ -1,8 +1,8 @@
-"""The paper's iterations. Their options stand here, where pickles look for them."""
+"""The paper's iterations, and their options."""
 
 from dataclasses import dataclass
 
-from ..._core.checks import check_choice, check_positive
+from .._core.checks import check_choice, check_positive
 from .step import ADMMState
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.autograd import first_order
+from .._core.autograd import first_order
 
 _BATCHED_SVD = 32
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..._core.autograd import first_order
-from ..._core.checks import warn_unconverged
-from ..._core.guard import untracked
-from ..._core.precision import double
-from ..implicit import cost_gradient
+from .._core.autograd import first_order
+from .._core.checks import warn_unconverged
+from .._core.guard import untracked
+from .._core.precision import double
+from .._exact.implicit import cost_gradient
 from .run import ADMMOutcome, ADMMPlan, admm
 from .step import smoothness_factor
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.layout import node_counts, pair_mask
+from .._core.layout import node_counts, pair_mask
 from .prox import PROXIMAL_MAPS
 
 _SAFETY = 0.99  # the steps must stay strictly below their bounds

@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         if arguments[:1] == ["train"]:  # LightningCLI parses its own options
-            import_module("glopss_torch.training._run").train(arguments[1:])
+            import_module("glopss_torch._cli.train").train(arguments[1:])
             return 0
         options = make_parser().parse_args(arguments)
         with warnings.catch_warnings():

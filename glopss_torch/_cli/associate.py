@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from .._core.checks import listing
-from .._inference.associate import Association, associate
-from ..batch._sources import open_study
-from ..io._cells import is_missing, is_number
-from ..io._positions import read_names
+from .._datasets.files import open_study
+from .._statistics.associate import Association, associate
+from ..io._graphs.nodes import read_names
 from ..io._read import read_records, reading
+from ..io._text.cells import is_missing, is_number
 from . import say
 from .looks import look_of
 from .options import make_device, optional_estimator, table_options

@@ -9,10 +9,10 @@ from typing import Any
 from .._core.checks import listing
 from .._core.files import MANIFEST, check_distinct
 from .._graph import Graph, with_weights
-from .._inference.diagnose import Finding, allowed_for
+from .._statistics.diagnose import Finding, allowed_for
 from ..batch import Report, learn_all, open_dataset
 from ..io import write_graph
-from ..io._write import check_format
+from ..io._graphs.write import check_format
 from . import say
 from .options import PREPARED_METHODS, make_device, make_estimator, table_options
 from .outputs import check_outputs, check_picture, save_picture

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 
 from .._core.checks import listing
-from .._inference.changes import find_changes
+from .._statistics.changes import find_changes
 from ..io import read_table
 from . import say
 from .options import make_device, table_options

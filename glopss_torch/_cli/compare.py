@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 
 from .._core.checks import listing
-from .._inference.compare import Comparison, compare
-from ..batch._sources import Tables, open_tables
+from .._datasets.files import Tables, open_tables
+from .._statistics.compare import Comparison, compare
 from ..io._read import read_records, reading
 from . import say
 from .looks import check_look, look_of

@@ -10,11 +10,11 @@ import torch
 
 from .._core.checks import NodeError, TableWarning
 from .._core.files import replacing
-from .._estimators.base import graph_of_live_nodes
+from .._estimator.base import graph_of_live_nodes
 from .._graph import Graph, with_names, with_warnings
 from ..io import Table, read_table, write_graph
-from ..io._edges import read_graph
-from ..io._write import check_format, write_edge_list
+from ..io._graphs.read import read_graph
+from ..io._graphs.write import check_format, write_edge_list
 from . import say
 from .looks import check_look, look_of
 from .options import PREPARED_METHODS, make_device, make_estimator, table_options

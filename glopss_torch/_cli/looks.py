@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from ..io._positions import read_column, read_positions
+from ..io._graphs.nodes import read_column, read_positions
 
 _FOR_THE_PICTURE = ("positions", "nodes", "color_by", "view", "title")
 

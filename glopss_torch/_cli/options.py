@@ -14,7 +14,7 @@ from .. import (
     TableGLOPSS,
     UnrolledGLOPSS,
 )
-from .._estimators.automatic import Automatic
+from .._pretrained.automatic import Automatic
 
 PREPARED_METHODS = ("auto", "table")  # which allow for trends and spikes by themselves
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from .._core.files import check_distinct, replacing
-from ..io._write import as_cell
+from ..io._graphs.write import as_cell
 
 _PICTURES = (".png", ".svg", ".pdf")
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import listing
-from ..batch._sources import Tables
+from .._datasets.files import Tables
 from ..io import Table
 from . import say
 

@@ -3,10 +3,10 @@
 from contextlib import suppress
 
 from .._core.checks import listing
-from .._estimators.neural import NeuralGraph
+from .._datasets.files import Tables
 from .._graph import Graph, network_of
-from .._inference.diagnose import allowed_for, diagnose
-from ..batch._sources import Tables
+from .._pretrained.base import NeuralGraph
+from .._statistics.diagnose import allowed_for, diagnose
 from ..io import Table
 from ..io._table import contents_of
 from . import say

@@ -17,13 +17,13 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
-from .._estimators.base import options_of
-from .._estimators.record import load_weights, read_record, write_record
-from ._collate import by_length
-from ._data import SyntheticGraphs
-from ._known import KnownGraphs
-from ._module import GraphLearner
-from ._pictures import draw_layers, draw_logs
+from .._estimator.base import options_of
+from .._estimator.record import load_weights, read_record, write_record
+from ..training._collate import by_length
+from ..training._data import SyntheticGraphs
+from ..training._known import KnownGraphs
+from ..training._module import GraphLearner
+from .train_pictures import draw_layers, draw_logs
 
 _CONFIG_VERSION = 1
 _DESCRIPTION = (

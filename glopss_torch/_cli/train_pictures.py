@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from .._core.files import replacing
-from .._estimators.unrolling import Unrolled
 from ..plot import draw_errors, draw_settings
-from ._collate import Examples
+from ..training._collate import Examples
+from ..unrolling._unrolled import Unrolled
 
 _PANELS = {
     "loss": ("train_loss", "val_loss"),

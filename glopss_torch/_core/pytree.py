@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch.utils import _pytree
 
+from .._moved import released_name
 from .edges import EdgeList
 
 Context = tuple[tuple[str, ...], tuple[str, ...]]  # the attributes that are not None, and all
@@ -38,7 +39,7 @@ def register_graph(kind: type, weights: str) -> None:
         kind,
         flatten,
         unflatten,
-        serialized_type_name=f"{kind.__module__}.{kind.__qualname__}",
+        serialized_type_name=released_name(kind),
         to_dumpable_context=list,
         from_dumpable_context=lambda context: tuple(map(tuple, context)),
         flatten_with_keys_fn=flatten_with_keys,

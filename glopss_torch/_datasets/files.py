@@ -19,8 +19,8 @@ from torch.utils.data import Dataset
 
 from .._core.checks import check_count
 from ..io import Table, read_table
-from ..io._arrays import check_numeric, load_npy, npy_header, npz_shapes
-from ..io._bytes import PACKED_SUFFIXES
+from ..io._formats.arrays import check_numeric, load_npy, npy_header, npz_shapes
+from ..io._formats.packing import PACKED_SUFFIXES
 from ..io._limits import check_values
 from ..io._options import pick
 from ..io._read import TABLE_SUFFIXES, is_folder_of_one_table, reading

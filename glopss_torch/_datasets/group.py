@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._core.checks import NodeError, as_tensor, listing
 from .._core.precision import widest
-from .._estimators.base import graphs_of
+from .._estimator.base import graphs_of
 from .._graph import Graph
 from .._signals.named import LOOKS_LIKE_CORRELATIONS, is_correlation_matrix, split_names
 from .._signals.prepare import dead_rows

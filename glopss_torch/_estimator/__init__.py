@@ -1,1 +1,1 @@
-"""Modules that turn signals into a graph, one to a file."""
+"""What every estimator has in common: its base class, its storing, and `Bootstrap`."""

@@ -21,9 +21,9 @@ from .._core.layout import padded_tables, pair_mask
 from .._core.options import Configurable
 from .._core.parameters import call_like, reset_unless_frozen
 from .._graph import Graph, with_names, without_mask
-from .._networks.losses import error_in_shape, undirected
 from .._signals.named import split_names
 from .._signals.prepare import Signals, dead_rows, prepare
+from .losses import error_in_shape, undirected
 from .ragged import Pairs, padded_edges, pairs_among
 from .record import load_weights, make_record, open_record, write_record
 

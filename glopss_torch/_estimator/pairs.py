@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._core.precision import widest
+from .._exact.known import check_pairs
 from .._graph import Graph
 from .._signals.prepare import Signals
-from .._solvers.known import check_pairs
 
 # An `edge_index` in the numbering of the result, alone or with its weights, or a graph.
 Pairs = Tensor | tuple[Tensor, Tensor] | Graph | None

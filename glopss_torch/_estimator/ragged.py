@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._core.checks import NodeError
 from .._core.layout import padded_rows, size_groups
-from .._solvers.known import check_pairs
+from .._exact.known import check_pairs
 from .pairs import Pairs, edges_of
 
 __all__ = ["Pairs", "padded_edges", "pairs_among"]

@@ -1,1 +1,1 @@
-"""The numerical methods: tensors in, tensors out, on input that is already checked."""
+"""The exact optimum by Newton's method: tensors in, tensors out, on input that is checked."""

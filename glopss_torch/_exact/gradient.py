@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._signals.distances import pair_distances, pair_gradient
 from . import implicit
-from .compiled import kernel
 from .known import ends_of, named_pairs
+from .numba import kernel
 from .problem import Edges, Inputs, Settings
 
 _FLOAT32_LOG_SCALE = 40  # beyond this, the gradient in a distance leaves float32's range

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.precision import double
-from .newton.pairs import DENSE, SparsePairs
+from .tensor.pairs import DENSE, SparsePairs
 
 REFINEMENTS = 8
 ACCURACY = 1e-6  # of the linear system, relative to its terms; short of it, backward raises

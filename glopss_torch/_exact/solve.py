@@ -3,97 +3,28 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import torch
 
-from .._core.checks import NodeError, check_choice, check_count, check_positive, warn_unconverged
+from .._core.checks import NodeError, warn_unconverged
 from .._core.edges import both_directions
 from .._core.layout import Layout
-from .admm import ADMMOptions
-from .admm.prox import SHRINK
-from .admm.run import ADMMPlan
-from .compiled import kernel
-from .newton.dense import solve_dense
+from .numba import kernel
 from .operator import operator
 from .problem import Edges, Inputs, OnGraphs, Optimum, RaggedBatch, Settings, merge
 from .ragged import line_up
 from .sparse.candidates import TooDenseError
 from .sparse.solve import has_few_dimensions, solve_sparse
+from .tensor.dense import solve_dense
 from .triton.launch import solve_by_kernel
 
-SOLVERS = ("auto", "compiled", "newton", "sparse", "triton", "admm", "grass")
 # Nodes from which a graph is solved on a list of pairs. Measured on a CPU, and a guess for a GPU.
 _SPARSE_FROM = {"compiled": 4000, "auto": 4000, "newton": math.inf, "triton": math.inf, "sparse": 0}
 _TREE_FROM = 2000  # on a CPU, for points in few dimensions
 _SPARSE_FROM_IF_ALLOWED = 256
 _DENSE_FALLBACK = 4000  # nodes up to which a graph with too many candidates is solved densely
 _FAR_FROM_DEGREE = 2.0  # a factor
-
-
-@dataclass(frozen=True)
-class Method:
-    """The user's choice of solver, and its options."""
-
-    solver: str
-    regularizer: str
-    tol: float | None
-    max_iter: int | None
-    admm: ADMMOptions | None
-
-    def __post_init__(self) -> None:
-        check_choice("solver", self.solver, SOLVERS)
-        check_choice("regularizer", self.regularizer, SHRINK)
-        if self.tol is not None:
-            check_positive("tol", self.tol)
-        if self.max_iter is not None:
-            check_count("max_iter", self.max_iter)
-        if self.admm is not None and not (isinstance(self.admm, ADMMOptions) and self.iterative):
-            raise ValueError(
-                f"admm={self.admm!r} does not go with solver={self.solver!r}; "
-                "pass ADMMOptions, with solver='admm' or 'grass'"
-            )
-
-    @property
-    def iterative(self) -> bool:
-        return self.solver in ("admm", "grass")
-
-    def tolerance(self, dtype: torch.dtype) -> float:
-        """The residual to reach, for a caller's dtype."""
-        return float(self.tol or (1e-8 if dtype == torch.float64 else 1e-5))
-
-    def settings(
-        self,
-        dtype: torch.dtype,
-        by_degree: bool = False,
-        degree: Any = None,
-        metric: str = "euclidean",
-        has_gaps: bool = False,
-    ) -> Settings:
-        """Those of Newton's method, which also finds the scale for the paper's iterations."""
-        max_iter = None if self.iterative else self.max_iter
-        return Settings(
-            solver="auto" if self.iterative else self.solver,
-            single=dtype != torch.float64,
-            tol=self.tolerance(dtype),
-            max_iter=int(max_iter or 1000),
-            by_degree=by_degree,
-            degree=degree,
-            metric=metric,
-            has_gaps=has_gaps,
-        )
-
-    def admm_plan(self, dtype: torch.dtype) -> ADMMPlan:
-        """How to run the paper's iterations."""
-        return ADMMPlan(
-            regularizer=self.regularizer,
-            grouped=self.solver == "grass",
-            options=self.admm or ADMMOptions(),
-            tol=self.tolerance(dtype),
-            max_iter=self.max_iter or 20_000,
-        )
 
 
 @operator

@@ -8,22 +8,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
+from .._admm import ADMMOptions
+from .._admm.solve import BYTES_PER_PAIR
+from .._admm.step import ADMMState
 from .._core.checks import check_choice, check_fits, check_positive
 from .._core.guard import refuse_onnx
 from .._core.parameters import positive
 from .._core.precision import widest
+from .._estimator.base import Estimator, takes_tables
+from .._estimator.pairs import Pairs, weighted_pairs
+from .._exact.operator import degree_as_tensor
+from .._exact.problem import Edges, Inputs
+from .._exact.solve import optimum
 from .._graph import Graph
 from .._signals.distances import distinct_distances, squared_distances
-from .._signals.prepare import Signals, prepare_distances, unit_rows
-from .._solve import Penalties, edge_list, graph_fields, iterate, reduced
-from .._solvers.admm import ADMMOptions
-from .._solvers.admm.solve import BYTES_PER_PAIR
-from .._solvers.admm.step import ADMMState
-from .._solvers.exact import Method, optimum
-from .._solvers.operator import degree_as_tensor
-from .._solvers.problem import Edges, Inputs
-from .base import Estimator, takes_tables
-from .pairs import Pairs, weighted_pairs
+from .._signals.prepare import Signals, for_cosines, prepare_distances
+from .method import Method
+from .solve import Penalties, edge_list, graph_fields, iterate, reduced
 
 _PENALTIES = ("alpha", "beta", "gamma")
 _SOLVER_OPTIONS = ("solver", "regularizer", "tol", "max_iter", "admm")
@@ -210,7 +211,7 @@ class GLOPSS(Estimator):
             return prepare_distances("x", x, mask)
         signals = super()._prepare(x, mask)
         if self.metric == "cosine":
-            return signals._replace(given=unit_rows(signals.given))
+            return signals._replace(given=for_cosines(signals.given))
         return signals
 
     def _estimate(self, signals: Signals) -> Graph:

@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._core.checks import check_fits, check_positive
-from ._core.edges import EdgeList
-from ._core.guard import guarded
-from ._core.layout import Layout, node_counts, pair_mask
-from ._core.operators import under_vmap
-from ._core.precision import widest
-from ._graph import Graph
-from ._signals.prepare import prepare_distances
-from ._solvers.admm import ADMMOptions
-from ._solvers.admm.run import ADMMOutcome
-from ._solvers.admm.solve import BYTES_PER_PAIR, solve_by_admm
-from ._solvers.admm.step import ADMMState
-from ._solvers.exact import Method, optimum
-from ._solvers.problem import Edges, Inputs
+from .._admm import ADMMOptions
+from .._admm.run import ADMMOutcome
+from .._admm.solve import BYTES_PER_PAIR, solve_by_admm
+from .._admm.step import ADMMState
+from .._core.checks import check_fits, check_positive
+from .._core.edges import EdgeList
+from .._core.guard import guarded
+from .._core.layout import Layout, node_counts, pair_mask
+from .._core.operators import under_vmap
+from .._core.precision import widest
+from .._exact.problem import Edges, Inputs
+from .._exact.solve import optimum
+from .._graph import Graph
+from .._signals.prepare import prepare_distances
+from .method import Method
 
 _LARGEST_COST = 1e140  # the square of a cost must stay finite
 _LEAST_LOG_SCALE = -600.0  # and the scale above zero

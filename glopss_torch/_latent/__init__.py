@@ -1,1 +1,1 @@
-"""Maximum likelihood with hidden nodes."""
+"""`LatentLaplacian`, and the search for its edges and hidden nodes."""

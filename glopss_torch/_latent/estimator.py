@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._core.checks import check_count, check_positive, warn_unconverged
 from .._core.guard import untracked
+from .._estimator.base import Estimator
 from .._graph import Graph, with_warnings
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
-from .._solvers.latent.adequacy import misfit
-from .._solvers.latent.selection import search
-from .base import Estimator
+from .adequacy import misfit
+from .selection import search
 
 if TYPE_CHECKING:
     import networkx

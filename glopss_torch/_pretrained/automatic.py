@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._estimator.base import Estimator, graphs_of
+from .._estimator.pairs import Pairs
+from .._glopss.estimator import GLOPSS
 from .._graph import Graph
 from .._signals.prepare import Signals
 from ..preprocessing import innovations, normal_scores
-from .base import Estimator, graphs_of
-from .glopss import GLOPSS
-from .neural import MAX_TABLE_NODES, NeuralGLOPSS
-from .pairs import Pairs
+from .general.estimator import MAX_TABLE_NODES
+from .neural import NeuralGLOPSS
 
 
 class Automatic(Estimator):

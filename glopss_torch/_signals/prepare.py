@@ -106,7 +106,7 @@ def dead_rows(x: Tensor) -> Tensor:
     return constant_rows(x) | x.isnan().all(-1)
 
 
-def unit_rows(x: Tensor) -> Tensor:
+def for_cosines(x: Tensor) -> Tensor:
     """Each row at length 1, where its gaps count as its other entries do. Zeros stay."""
     x = x.to(widest(x.device))
     seen = ~x.isnan()

@@ -1,1 +1,1 @@
-"""Statistics over tables and estimators: what is wrong with a table, and which graphs differ."""
+"""What is wrong with a table, and which graphs go with a group, a score or a time."""

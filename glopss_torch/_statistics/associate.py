@@ -11,11 +11,11 @@ from torch import Tensor
 from .._core.checks import check_count
 from .._core.precision import widest
 from .._core.progress import progress_bar
+from .._datasets.group import Measure, Nodes, TableGroup, matrix_of_pairs, measure_of, upper_pairs
 from .._signals.prepare import dead_rows, prepare
 from .permutations import LEVEL, Corrected, corrected_p_values, warn_if_too_small
 from .residuals import without_noise
 from .segments import correlations
-from .tables import Measure, Nodes, TableGroup, matrix_of_pairs, measure_of, upper_pairs
 
 if TYPE_CHECKING:
     import pandas

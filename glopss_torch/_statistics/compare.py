@@ -11,13 +11,21 @@ from torch import Tensor
 
 from .._core.checks import check_choice, check_count
 from .._core.progress import progress_bar
-from .._estimators.base import reach_of
-from .._estimators.glopss import GLOPSS
-from .._estimators.memory import block_lengths
+from .._datasets.group import (
+    Measure,
+    Nodes,
+    TableGroup,
+    matrix_of_pairs,
+    measure_of,
+    shares,
+    upper_pairs,
+)
+from .._estimator.base import reach_of
+from .._estimator.memory import block_lengths
+from .._glopss.estimator import GLOPSS
 from .._graph import Graph, with_names
 from .._signals.prepare import dead_rows, prepare
 from .permutations import LEVEL, Corrected, Relabellings, corrected_p_values, warn_if_too_small
-from .tables import Measure, Nodes, TableGroup, matrix_of_pairs, measure_of, shares, upper_pairs
 from .traits import Traits, differences, without_memory
 
 if TYPE_CHECKING:
@@ -95,7 +103,7 @@ def _signed(graph: Graph) -> Tensor:
     return graph.adjacency if graph.sign is None else graph.adjacency * graph.sign
 
 
-class _Evidence(NamedTuple):
+class _Relabelled(NamedTuple):
     """What a design gives the test. Rows have a value for each pair i < j."""
 
     first: Tensor  # [tables, pairs]
@@ -190,7 +198,7 @@ def compare(
     doubts = _doubts(unlike, is_blind and any(group.has_negative_links() for group in traits))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    evidence = _Evidence(
+    evidence = _Relabelled(
         first=first_rows,
         second=second_rows,
         tested=tested,
@@ -327,7 +335,7 @@ def _differences(blocks: Tensor, measure: Measure, plan: Relabellings) -> Iterat
         yield (second - first)[:, i, j]
 
 
-def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison:
+def _comparison(evidence: _Relabelled, nodes: Nodes, progress: bool) -> Comparison:
     first = evidence.first
     second = evidence.second
     i, j = upper_pairs(nodes.size, first.device)
@@ -361,7 +369,7 @@ def _comparison(evidence: _Evidence, nodes: Nodes, progress: bool) -> Comparison
     )
 
 
-def _p_values(evidence: _Evidence, ends: Tensor, num_nodes: int, progress: bool) -> Corrected:
+def _p_values(evidence: _Relabelled, ends: Tensor, num_nodes: int, progress: bool) -> Corrected:
     """For the whole graph, for the tested pairs `ends`, and for the nodes."""
     like = evidence.first
     if not ends.numel():

@@ -102,7 +102,7 @@ def findings(
     found: list[list[Finding]] = [[] for _ in x]
     if x.shape[-1] < _LEAST_OBSERVATIONS or x.shape[1] < 2 or not len(x):
         return found
-    unit = faults.unit_rows(x)
+    unit = faults.centred_rows(x)
     checks = {
         "independent": faults.independent(x),
         "trend": faults.trends(unit),

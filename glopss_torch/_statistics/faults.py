@@ -29,7 +29,7 @@ class Fault(NamedTuple):
     observations: Sequence[int] = ()
 
 
-def unit_rows(x: Tensor) -> Tensor:
+def centred_rows(x: Tensor) -> Tensor:
     """Centred and of length 1, with zeros for gaps and for a constant node."""
     x = x - x.nan_to_num(torch.inf).amin(-1, keepdim=True)
     x = (x - x.nanmean(-1, keepdim=True)).nan_to_num_()

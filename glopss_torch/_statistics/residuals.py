@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.precision import lower_median
-from .tables import matrix_of_pairs, upper_pairs
+from .._datasets.group import matrix_of_pairs, upper_pairs
 
 _UNUSUAL = 4.0  # times the usual variance between tables
 _SOME_TABLES = 0.15

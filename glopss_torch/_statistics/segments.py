@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from .._estimators.glopss import GLOPSS
+from .._datasets.group import shares
+from .._glopss.estimator import GLOPSS
 from .._graph import Graph
 from .._signals.prepare import constant_rows
-from .tables import shares
 
 _LEAST_COMMON = 3  # observations of a pair, under which it has no correlation
 # Observations of a running mean. A shorter one makes nearby blocks alike, and raises false alarms.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._estimators.memory import block_lengths
+from .._estimator.memory import block_lengths
 from .permutations import p_values
 from .segments import likeness
 

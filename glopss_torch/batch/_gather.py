@@ -15,8 +15,8 @@ import torch
 from .._core.checks import check_fits, listing
 from .._core.files import PARTIAL, replacing
 from .._graph import Graph, with_names
-from ..io._edges import EdgeRows, read_own_rows
-from ..io._write import as_cell
+from ..io._graphs.read import EdgeRows, read_own_rows
+from ..io._graphs.write import as_cell
 from ._job import Job
 
 _VERSION = b"1"  # in a Parquet file's metadata; a text file's header is its version

@@ -16,19 +16,17 @@ from torch import Tensor, nn
 from .._core.checks import ConvergenceWarning, NodeError, TableWarning, as_tensor, listing
 from .._core.files import digest, replacing
 from .._core.layout import padded_tables, size_groups
-from .._estimators.base import graph_of_live_nodes, graphs_of, options_of
+from .._datasets.files import Tables, numbered
+from .._estimator.base import graph_of_live_nodes, graphs_of, options_of
 from .._graph import Graph
-from .._inference.diagnose import findings
 from .._signals.named import LOOKS_LIKE_CORRELATIONS, has_keys, is_correlation_matrix, split_names
 from .._signals.prepare import constant_rows
-from ..io._edges import is_whole, read_graph
-from ..io._write import write_unguarded
+from .._statistics.diagnose import findings
+from ..io._graphs.read import is_whole, read_graph
+from ..io._graphs.write import write_unguarded
 from . import _folder
 from ._folder import checksum, receipt
 from ._report import Report
-from ._sources import Tables, numbered
-
-__all__ = ["Job", "Report"]  # pickles of `Report` name this module
 
 _MAX_HELD = 2**23  # signals and pairs that may wait in memory for one solve
 _ALONE_FROM = 500  # nodes; padding gains nothing there

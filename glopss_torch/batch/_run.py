@@ -11,14 +11,12 @@ from torch import nn
 from .._core.checks import check_count
 from .._core.files import check_distinct
 from .._core.progress import progress_bar
-from ..io._write import check_format
+from .._datasets.files import Tables
+from ..io._graphs.write import check_format
 from ._folder import close_journals
 from ._gather import check_table, group_graph, other_nodes, write_table
 from ._job import Job
 from ._report import Report
-from ._sources import Tables
-
-__all__ = ["Report", "learn_all"]  # pickles of `Report` name this module
 
 if TYPE_CHECKING:
     from lightning import Trainer

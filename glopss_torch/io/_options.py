@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.checks import check_choice, check_count, listing
-from ._encodings import check_encoding
+from ._text.encodings import check_encoding
 
 
 @dataclass(frozen=True)

@@ -17,18 +17,24 @@ import torch
 
 from .._core.extras import MissingExtraError
 from .._core.files import is_out_of_memory, lack_of_space, out_of_memory
-from ._arrays import array_grid, tensor_array
-from ._bulk import text_grid
-from ._bytes import PACKED_SUFFIXES, is_packed, seekable, unpacked
-from ._cells import SEPARATOR
-from ._encodings import chosen_encoding, find_encoding
-from ._formats import READ_SUFFIXES, XLSX_SUFFIXES, Format, format_by_name, format_by_signature
-from ._grid import Grid, make_grid
-from ._matrix_market import is_10x, read_10x
+from ._formats.arrays import array_grid, tensor_array
+from ._formats.matrix_market import is_10x, read_10x
+from ._formats.packing import PACKED_SUFFIXES, is_packed, seekable, unpacked
+from ._formats.registry import (
+    READ_SUFFIXES,
+    XLSX_SUFFIXES,
+    Format,
+    format_by_name,
+    format_by_signature,
+)
+from ._formats.sheets import frame_grid, is_parquet_folder, read_parquet, read_xlsx
 from ._options import Options, as_names
-from ._sheets import frame_grid, is_parquet_folder, read_parquet, read_xlsx
 from ._table import Table, make_table
-from ._text import from_arff, is_arff, split_rows
+from ._text.bulk import text_grid
+from ._text.cells import SEPARATOR
+from ._text.encodings import chosen_encoding, find_encoding
+from ._text.grid import Grid, make_grid
+from ._text.split import from_arff, is_arff, split_rows
 
 _HEAD = 2**20  # bytes that tell the kind of file, past any comments
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".1d", ".arff", ".gct", ".rdb")

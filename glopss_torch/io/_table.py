@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from .._core.checks import both_ends, listing
-from ._cells import MONEY, NUMBER, PERCENT, TEXT, is_date
-from ._columns import (
+from ._options import Options, check_known
+from ._roles.columns import (
     LABELS,
     check_not_answers_in_words,
     column_of_names,
@@ -27,12 +27,12 @@ from ._columns import (
     text_roles,
     why_skipped,
 )
-from ._doubts import ANNOTATION, doubts, note_on_non_signals
-from ._gaps import gap_codes, given_codes, with_gaps
-from ._grid import Grid
-from ._long import Pivot, find_pivot, pivoted
-from ._options import Options, check_known
-from ._order import clock_falls, is_newest_first
+from ._roles.doubts import ANNOTATION, doubts, note_on_non_signals
+from ._roles.gaps import gap_codes, given_codes, with_gaps
+from ._roles.long import Pivot, find_pivot, pivoted
+from ._roles.order import clock_falls, is_newest_first
+from ._text.cells import MONEY, NUMBER, PERCENT, TEXT, is_date
+from ._text.grid import Grid
 
 _PROBE = 200  # labels that are looked at
 

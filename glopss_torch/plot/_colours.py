@@ -31,7 +31,7 @@ class Look(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-class Group(NamedTuple):
+class NodeGroup(NamedTuple):
     label: str
     nodes: list[int]
     colour: str
@@ -39,7 +39,7 @@ class Group(NamedTuple):
 
 
 class Colouring(NamedTuple):
-    groups: list[Group]
+    groups: list[NodeGroup]
     numbers: np.ndarray | None  # for a colour bar, in place of groups
     title: str | None
 
@@ -56,7 +56,7 @@ def colouring(
 ) -> Colouring:
     """From `color_by`: one colour, the communities, a group for each label, or a scale."""
     if by is None:
-        return Colouring([Group("", list(range(len(nodes))), _PLAIN, "o")], None, None)
+        return Colouring([NodeGroup("", list(range(len(nodes))), _PLAIN, "o")], None, None)
     if isinstance(by, str):
         if by != "community":
             raise ValueError(
@@ -86,7 +86,7 @@ def _communities(network: nx.Graph, nodes: list[str]) -> list[str]:
     return [number.get(node, "") for node in nodes]
 
 
-def _groups(labels: list[str]) -> list[Group]:
+def _groups(labels: list[str]) -> list[NodeGroup]:
     """In the order of their labels, and tiny ones last, so that large ones get the best colours."""
     counts = Counter(filter(None, labels))
     shown = [label for label, _ in counts.most_common(_MAX_GROUPS)]
@@ -98,7 +98,7 @@ def _groups(labels: list[str]) -> list[Group]:
         )
     )
     groups = [
-        Group(
+        NodeGroup(
             label,
             [node for node, of_node in enumerate(labels) if of_node == label],
             (PALETTE + _MORE)[rank % 10],
@@ -109,7 +109,7 @@ def _groups(labels: list[str]) -> list[Group]:
     ungrouped = [node for node, label in enumerate(labels) if label not in shown]
     if ungrouped:
         groups.append(
-            Group("other" if len(counts) > len(shown) else "none", ungrouped, _OTHER, "o")
+            NodeGroup("other" if len(counts) > len(shown) else "none", ungrouped, _OTHER, "o")
         )
     return groups
 

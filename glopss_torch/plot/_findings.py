@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._graph import Graph, labels_of, network_of, with_names, with_weights
-from .._inference.associate import Association
-from .._inference.changes import Change, Changes
-from .._inference.compare import Comparison
-from ._colours import PALETTE, Colouring, Group, Look
+from .._statistics.associate import Association
+from .._statistics.changes import Change, Changes
+from .._statistics.compare import Comparison
+from ._colours import PALETTE, Colouring, Look, NodeGroup
 from ._layout import layout
 from ._network import draw_network
 from ._warnings import add_warnings
@@ -213,6 +213,6 @@ def _difference_style(is_stronger: bool) -> dict[str, Any]:
 def _draw(axes: Axes, graph: Graph, points: Any, marked: list[int], title: str) -> None:
     network = network_of(graph, None)
     others = [node for node in range(len(network)) if node not in marked]
-    groups = [Group("", others, _PLAIN, "o"), Group("", marked, _STRONGER, "s")]
+    groups = [NodeGroup("", others, _PLAIN, "o"), NodeGroup("", marked, _STRONGER, "s")]
     look = Look(shown="weight", title=title, labels=True, legend=False)
     draw_network(network, list(network), points, Colouring(groups, None, None), look, axes)

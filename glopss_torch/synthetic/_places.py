@@ -9,16 +9,7 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 from ._directed import standardized
-from ._draws import (
-    Array,
-    distances,
-    log_uniform,
-    neighbours,
-    places,
-    series,
-    spread,
-    strongest,
-)
+from ._draws import Array, distances, log_uniform, neighbours, places, series, spread, strongest
 
 _SETTLING = 30  # steps before the first observation
 

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from .._core.files import load_tensors
-from .._estimators.glopss import GLOPSS
-from .._estimators.neural import NeuralGLOPSS
-from .._estimators.record import read_record
-from .._estimators.table import TableGLOPSS
-from .._estimators.unrolled import UnrolledGLOPSS
-from .._estimators.unrolling import Unrolled
+from .._estimator.record import read_record
+from .._glopss.estimator import GLOPSS
+from .._pretrained.neural import NeuralGLOPSS
+from .._pretrained.table.estimator import TableGLOPSS
+from ..unrolling._unrolled import Unrolled
+from ..unrolling._unrolled_glopss import UnrolledGLOPSS
 
 SETTINGS_KEY = "glopss_torch_learner"
 SETTING_NAMES = ("target", "learning_rate", "layer_discount")

@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader
 
 from .._core.checks import check_count
 from ..io import read_table
-from ..io._arrays import read_npz
-from ..io._edges import read_effects
+from ..io._formats.arrays import read_npz
+from ..io._graphs.read import read_effects
 from ..io._read import reading
 from ._collate import collate
 

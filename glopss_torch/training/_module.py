@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from .._core.checks import check_choice, check_positive
 from .._core.processes import close_group_at_exit
-from .._estimators.base import record_of, truth_loss
-from .._estimators.record import RECORD_KEY
-from .._estimators.trainable import Pretrained
-from .._estimators.unrolling import Unrolled
+from .._estimator.base import record_of, truth_loss
+from .._estimator.losses import error_in_shape, undirected
+from .._estimator.record import RECORD_KEY
 from .._graph import Graph
-from .._networks.losses import error_in_shape, undirected
+from .._pretrained.base import Pretrained
 from ..metrics import f_score
+from ..unrolling._unrolled import Unrolled
 from ._checkpoints import SETTING_NAMES, SETTINGS_KEY, change_learning_rate, learner_arguments
 from ._collate import Examples, by_length, is_shared, without_repeat
 from ._optimizer import OrthogonalAdam

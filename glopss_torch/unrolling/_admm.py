@@ -1,15 +1,12 @@
-"""The paper's linearised ADMM. Its equations and its blocks are in `_solvers/admm/step.py`."""
+"""The paper's linearised ADMM. Its equations and its blocks are in `_admm/step.py`."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.checks import check_choice
-from .._networks.frozen import Rough, rough_solution
-from .._networks.schedule import Schedule
-from .._solvers.admm.prox import SHRINK
-from .._solvers.admm.step import (
+from .._admm.prox import SHRINK
+from .._admm.step import (
     ADMMProblem,
     ADMMSettings,
     ADMMState,
@@ -19,7 +16,10 @@ from .._solvers.admm.step import (
     step,
     zero_state,
 )
-from .base import Problem, ShippedIteration, as_admm_problem
+from .._core.checks import check_choice
+from ._frozen import Rough, rough_solution
+from ._iteration import Problem, ShippedIteration, as_admm_problem
+from ._schedule import Schedule
 
 
 class ScheduledState(NamedTuple):

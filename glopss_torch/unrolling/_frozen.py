@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._admm.step import ADMMProblem
 from .._core.layout import node_counts, pair_mask
 from .._core.precision import lower_median
-from .._solvers.admm.step import ADMMProblem
 
 _NO_PAIR = 1e6  # the cost that stands for one
 _OUTLIER = 100.0  # times the usual cost to a nearest neighbour
@@ -25,7 +25,7 @@ def nearest_distances(z: Tensor, mask: Tensor | None, count: int) -> Tensor:
 
 
 def costs(z: Tensor, mask: Tensor | None, degree: float | None) -> Tensor:
-    """`z` at the scale that the closed form of `_solvers.degree` picks for `degree`."""
+    """`z` at the scale that the closed form of `_exact.degree` picks for `degree`."""
     others = node_counts(z, mask) - 1
     most = others.clamp_min(1)
     target = (most / 2).clamp(1, 6) if degree is None else most.clamp_max(degree)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._admm.step import ADMMProblem, make_problem
 from .._core.checks import check_choice, check_count
 from .._core.construction import RemembersArguments
-from .._networks.frozen import rough_solution
-from .._solvers.admm.step import ADMMProblem, make_problem
+from ._frozen import rough_solution
 
 Z_PER_COST = 4  # with γ = 1, the paper's cost is z/4
 

@@ -1,8 +1,7 @@
 """Estimators that have a graph after each of their layers."""
 
-import warnings
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,13 +9,11 @@ from torch import Tensor
 from .._core.checks import check_fits
 from .._core.guard import guarded
 from .._core.layout import Layout
-from .._core.operators import is_traced
-from .._core.parameters import reset_children
 from .._core.precision import rounds_products
+from .._estimator.base import Estimator, takes_tables
 from .._graph import Graph
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals
-from .base import Estimator, takes_tables
 
 
 class Trainable(Estimator, ABC):
@@ -46,43 +43,6 @@ class Trainable(Estimator, ABC):
         per_pair = self._bytes_per_pair * (1 + is_tracked * kept_by_layer * self.num_layers)
         per_pair *= working_dtype(layout, x.device).itemsize / 4
         check_fits(len(x), x.shape[1], round(per_pair), x.device, signals=x.shape[2])
-
-
-class Pretrained(Trainable):
-    """A network, whose graphs mean nothing until it is trained or loaded."""
-
-    # The first value of each parameter as it was drawn. None once weights were loaded or trained.
-    _drawn: Tensor | None = None
-
-    def mark_as_trained(self) -> None:
-        """For a trainer, whose first steps need no warning."""
-        self._drawn = None
-
-    def _reset(self) -> None:
-        reset_children(self)
-        self._note_drawn_weights()
-
-    def _note_drawn_weights(self) -> None:
-        self._drawn = self._first_values()
-
-    def _first_values(self) -> Tensor:
-        return torch.stack([weight.detach().flatten()[0] for weight in self.parameters()])
-
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._drawn = None
-        super()._load_from_state_dict(*arguments)
-
-    def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
-        if self._drawn is not None and not self._drawn.is_meta:
-            values = self._first_values()
-            if not is_traced(values) and torch.equal(values, self._drawn.to(values)):
-                name = type(self).__name__
-                warnings.warn(
-                    f"this {name} has weights that were never trained, so its graph is random; "
-                    f"use {name}.from_pretrained()",
-                    stacklevel=2,
-                )
-        return super()._prepare(x, mask)
 
 
 def working_dtype(layout: Layout, device: torch.device) -> torch.dtype:

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._networks.frozen import rough_solution
-from .._networks.schedule import NamedSchedule
-from .base import Problem, ShippedIteration, as_admm_problem, by_graph_and_layer
+from ._frozen import rough_solution
+from ._iteration import Problem, ShippedIteration, as_admm_problem, by_graph_and_layer
+from ._schedule import NamedSchedule
 
 _SAFETY = 0.95
 

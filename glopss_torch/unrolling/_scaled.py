@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._core.layout import pair_mask
-from .._networks.frozen import costs, outliers
-from .base import Problem
+from ._frozen import costs, outliers
+from ._iteration import Problem
 
 
 class Scaled(NamedTuple):

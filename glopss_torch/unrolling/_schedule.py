@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from .._admm.step import ADMMProblem, ADMMSettings, automatic_settings, count
 from .._core.parameters import positive
-from .._solvers.admm.step import ADMMProblem, ADMMSettings, automatic_settings, count
-from .frozen import Rough
+from ._frozen import Rough
 
 NUM_FEATURES = 5
 

@@ -11,18 +11,18 @@ from .._core.construction import accepted_by, plain_attributes, rebuild, stored_
 from .._core.guard import guarded
 from .._core.layout import Layout
 from .._core.parameters import call_like
+from .._estimator.base import takes_tables
+from .._glopss.solve import solve
 from .._graph import Graph
-from .._iterations.admm import ADMM
-from .._iterations.base import Z_PER_COST, Iteration, Run, ShippedIteration
-from .._iterations.dual_gradient import DualGradient
-from .._iterations.primal_dual import PrimalDual
-from .._iterations.scaled import Scaled, scaled
-from .._networks.frozen import costs
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals
-from .._solve import solve
-from .base import takes_tables
-from .trainable import Trainable, layer_distances, working_dtype
+from ._admm import ADMM
+from ._dual_gradient import DualGradient
+from ._frozen import costs
+from ._iteration import Z_PER_COST, Iteration, Run, ShippedIteration
+from ._layered import Trainable, layer_distances, working_dtype
+from ._primal_dual import PrimalDual
+from ._scaled import Scaled, scaled
 
 _SHIPPED_ITERATIONS = {kind.__name__: kind for kind in (ADMM, PrimalDual, DualGradient)}
 _DEFAULT_LAYERS = 20

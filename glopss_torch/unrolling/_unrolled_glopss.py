@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._admm.prox import SHRINK
+from .._admm.step import ADMMSettings, ADMMState, step
 from .._core.checks import check_choice, check_count
-from .._iterations.admm import ADMM, ScheduledState
-from .._iterations.base import Problem, ShippedIteration
-from .._iterations.scaled import Scaled
-from .._networks.schedule import Schedule, untrained_settings
-from .._solvers.admm.prox import SHRINK
-from .._solvers.admm.step import ADMMSettings, ADMMState, step
-from .trainable import Trainable
-from .unrolling import Unrolled
+from ._admm import ADMM, ScheduledState
+from ._iteration import Problem, ShippedIteration
+from ._layered import Trainable
+from ._scaled import Scaled
+from ._schedule import Schedule, untrained_settings
+from ._unrolled import Unrolled
 
 
 class UnrolledGLOPSS(Unrolled):

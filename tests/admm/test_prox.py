@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from glopss_torch._solvers.admm.prox import SHRINK
+from glopss_torch._admm.prox import SHRINK
 
 RANDOM = torch.randn(4, 4, generator=torch.Generator().manual_seed(0)).double()
 MATRICES = {

@@ -12,7 +12,7 @@ import torch
 
 from glopss_torch import GLOPSS
 from glopss_torch.batch import learn_all, open_dataset
-from glopss_torch.io._edges import read_graph
+from glopss_torch.io._graphs.read import read_graph
 from tests.batch.test_batch import STACK, contents, tables_in
 from tests.support import assert_same, finish, launch, signals
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from experiments.harness import draw
 from glopss_torch import GLOPSS, Bootstrap, Estimator, LatentLaplacian, NeuralGLOPSS
-from glopss_torch._estimators import bootstrap
+from glopss_torch._estimator import bootstrap
 from glopss_torch.metrics import average_precision
 from tests.support import assert_same, signals
 

@@ -8,7 +8,7 @@ import sys
 import triton
 from triton.backends.compiler import GPUTarget
 
-from glopss_torch._solvers.triton import kernel, launch
+from glopss_torch._exact.triton import kernel, launch
 
 SIGNATURE = {
     "distances": "*fp32",

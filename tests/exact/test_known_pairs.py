@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from experiments.baselines.conic import ACCURATE
 from glopss_torch import GLOPSS, Graph, NeuralGLOPSS
 from glopss_torch.pyg import GraphLayer
-from tests.solvers.test_sparse import Largest
+from tests.exact.test_sparse import Largest
 from tests.support import assert_same, signals, squared
 
 X = signals(9, 5)

@@ -124,7 +124,7 @@ def test_with_bounds_checks_and_a_cache_of_its_own(tmp_path):
 
 
 def test_the_cache_passes_over_a_folder_that_cannot_be_written(tmp_path, monkeypatch):
-    from glopss_torch._solvers.compiled import jit
+    from glopss_torch._exact.numba import jit
 
     (tmp_path / "compiled").write_text("a file, so no folder can be made in it")
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)

@@ -6,7 +6,7 @@ from torch.library import opcheck
 from torch.utils import _pytree
 
 from glopss_torch import GLOPSS, NeuralGLOPSS, solve
-from glopss_torch._solvers.problem import Inputs, Settings
+from glopss_torch._exact.problem import Inputs, Settings
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same, each, signals, squared
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from glopss_torch import GLOPSS
-from glopss_torch._solvers.triton import launch
+from glopss_torch._exact.triton import launch
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same
 

@@ -12,7 +12,7 @@ from torch_geometric.data import Data
 
 from glopss_torch import Graph, LatentGraph
 from glopss_torch.io import write_graph
-from glopss_torch.io._write import write_edge_list
+from glopss_torch.io._graphs.write import write_edge_list
 
 NAMES = ["=SUM(A1)", '<b> & "é",', "-3", "alone"]
 WEIGHTS = torch.tensor([[0, 0.5, 0, 0], [0.5, 0, 2, 0], [0, 2, 0, 0], [0, 0, 0, 0]])

@@ -5,7 +5,7 @@ import torch
 
 from experiments.harness import draw
 from glopss_torch import ConvergenceWarning, LatentLaplacian
-from glopss_torch._solvers.latent.likelihood import Likelihood
+from glopss_torch._latent.likelihood import Likelihood
 from glopss_torch.metrics import f_score, relative_error
 from glopss_torch.synthetic import FAMILIES, sample
 from tests.support import signals, squared

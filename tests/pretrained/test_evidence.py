@@ -10,7 +10,7 @@ import torch
 from experiments.estimators.unrelated import KNOWN, SHARED, with_one_pair
 from glopss_torch import Bootstrap, LatentLaplacian, NeuralGLOPSS, TableGLOPSS, diagnose
 from glopss_torch.plot import draw_graph
-from tests.estimators.test_table import chain
+from tests.pretrained.test_table import chain
 from tests.support import assert_same
 
 

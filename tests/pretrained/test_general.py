@@ -6,7 +6,7 @@ import torch
 from experiments.estimators.trust import clean_table, spike_effect
 from experiments.harness import draw, generator
 from glopss_torch import GLOPSS, NeuralGLOPSS
-from glopss_torch._estimators.record import read_record
+from glopss_torch._estimator.record import read_record
 from glopss_torch.metrics import average_precision, f_score
 from glopss_torch.synthetic import TABLE_MODELS, sample_table
 from tests.support import ROOT, assert_same, assert_valid

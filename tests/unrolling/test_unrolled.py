@@ -5,12 +5,12 @@ import yaml
 from experiments.harness import draw
 from experiments.paper.problems import errors
 from glopss_torch import ConvergenceWarning, NeuralGLOPSS, UnrolledGLOPSS, solve
-from glopss_torch._estimators.record import read_record
-from glopss_torch._networks.frozen import rough_solution
-from glopss_torch._solvers.admm.step import make_problem
+from glopss_torch._admm.step import make_problem
+from glopss_torch._estimator.record import read_record
 from glopss_torch.io import read_table
 from glopss_torch.metrics import relative_error
 from glopss_torch.synthetic import FAMILIES
+from glopss_torch.unrolling._frozen import rough_solution
 from tests.support import ROOT, assert_same, signals
 
 X = signals()

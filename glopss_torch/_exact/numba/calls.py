@@ -12,8 +12,6 @@ from torch import Tensor
 from ..._core.checks import check_fits
 from ..constants import BARRIER
 from ..implicit import INACCURATE, solve_tolerance
-from ..newton.iteration import Outcome
-from ..newton.pairs import SparsePairs
 from ..problem import (
     LEFT_OUT_PAIRS,
     LEFT_OUT_VALUES,
@@ -23,6 +21,8 @@ from ..problem import (
     RaggedBatch,
     Settings,
 )
+from ..tensor.iteration import NewtonResult as TensorResult
+from ..tensor.pairs import SparsePairs
 from . import distances, gradient
 from .edges import fill_sorted_edges
 from .graphs import solve_graphs
@@ -151,7 +151,7 @@ def _as_optimum(room: Room, edges: int, nearest: int, differentiable: bool) -> O
 
 def newton(
     pairs: SparsePairs, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None
-) -> Outcome:
+) -> TensorResult:
     """Solve one large graph on a list of pairs, from their costs, `[1, pairs, 1]`, and any λ."""
     listed = PairList(
         i=pairs.i.numpy().astype(np.uint32),
@@ -161,7 +161,7 @@ def newton(
     )
     dual = np.zeros(pairs.nodes) if start is None else as_array(start.view(-1))
     point = newton_by_regions(listed, dual, len(dual), tol, max_iter)
-    return Outcome(
+    return TensorResult(
         weights=torch.from_numpy(point.slack.clip(0) / BARRIER).view(1, -1, 1),
         dual=torch.from_numpy(point.dual).view(1, -1, 1),
         residual=torch.from_numpy(np.array([point.residual])),

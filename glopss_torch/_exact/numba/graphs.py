@@ -7,7 +7,7 @@ import numpy as np
 from ..constants import BARRIER
 from .distances import apply_prior, from_products, from_signals, only_allowed, without_padding
 from .jit import entry, inner, leaf
-from .optimum import Solved, at_degree
+from .optimum import AtScale, at_degree
 from .records import Array, KernelBatch, KernelOptions, Room, Slopes, Source
 from .scale import first_scale
 from .twins import Merged, list_pairs_between, merge_twins
@@ -71,7 +71,7 @@ def _distances(
 
 
 @inner
-def _append_edges(room: Room, length: int, solved: Solved, merged: Merged, first_row: int) -> int:
+def _append_edges(room: Room, length: int, solved: AtScale, merged: Merged, first_row: int) -> int:
     """Append each pair of positive slack, for all members of its ends. Returns the new length."""
     candidates = solved.candidates
     slack = solved.point.slack

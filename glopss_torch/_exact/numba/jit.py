@@ -132,7 +132,7 @@ def _cache_folder() -> str:
         digest.update(path.read_bytes())
     homes: list[Callable[[], Any]] = [
         lambda: os.environ["NUMBA_CACHE_DIR"],
-        lambda: _SOLVERS / "compiled/__pycache__",
+        lambda: _SOLVERS / "numba/__pycache__",
         lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "glopss-torch"),
         lambda: Path(tempfile.gettempdir(), f"glopss-torch-{getpass.getuser()}"),
     ]

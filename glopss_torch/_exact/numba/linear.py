@@ -10,7 +10,7 @@ from .records import Array
 _PARTS = 4
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """(B Bᵀ + diag(curvature)) · solution = rhs. B has a column for each edge, with 1 at its ends.
 
     A small graph would notice each allocation, so one system is filled and solved many times.
@@ -41,9 +41,9 @@ def square_at_start(matrix: Array, size: int) -> Array:
 
 
 @inner
-def new_system(i: Array, j: Array, copies: Array, nodes: int) -> System:
+def new_system(i: Array, j: Array, copies: Array, nodes: int) -> LinearSystem:
     """A system on those edges, whose `curvature` and `rhs` are still to be filled."""
-    return System(
+    return LinearSystem(
         i=i,
         j=j,
         copies=copies,
@@ -55,7 +55,7 @@ def new_system(i: Array, j: Array, copies: Array, nodes: int) -> System:
 
 
 @unordered
-def conjugate_gradients(system: System, edges: int, rtol: float) -> None:
+def conjugate_gradients(system: LinearSystem, edges: int, rtol: float) -> None:
     """Fill the system's `solution`, for that many of its edges. The preconditioner is Jacobi's."""
     solution = system.solution
     nodes = len(solution)

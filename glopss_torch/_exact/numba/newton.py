@@ -1,4 +1,4 @@
-"""Semismooth Newton on one list of pairs. `newton/iteration.py` explains each safeguard.
+"""Semismooth Newton on one list of pairs. `tensor/iteration.py` explains each safeguard.
 
 minimise  Σ_pairs [slack]₊² / 2 − barrier · Σ log λ,   slack = λ_i + λ_j − cost
 """
@@ -19,8 +19,8 @@ from ..constants import (
     STIFF,
 )
 from .jit import inner, leaf
-from .linear import System, conjugate_gradients, filled, new_system
-from .records import Array, PairList, Point
+from .linear import LinearSystem, conjugate_gradients, filled, new_system
+from .records import Array, NewtonResult, PairList
 from .twins import pairs_between
 
 SMALL = 3000  # nodes, up to which plain Newton is faster than `newton_by_regions`
@@ -37,7 +37,7 @@ class _Iterate(NamedTuple):
 
 
 @inner
-def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
+def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> NewtonResult:
     """Solve to `tol`. A `start` of zeros asks for a guess. Nodes from `free` on keep λ = 0."""
     nodes = len(start)
     dual = start if start[0] > 0 else _first_guess(pairs, free, BARRIER)
@@ -57,7 +57,7 @@ def newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) 
     barrier = BARRIER * (farthest / STIFF) ** 2
     dual = _first_guess(pairs, free, barrier)
     again = _iterate(pairs, dual, free, barrier, tol, max_iter - plain.steps)
-    return Point(
+    return NewtonResult(
         dual=again.dual, slack=again.slack, residual=again.residual, steps=plain.steps + again.steps
     )
 
@@ -113,7 +113,7 @@ def _first_guess(pairs: PairList, free: int, barrier: float) -> Array:
 @inner
 def _iterate(
     pairs: PairList, dual: Array, free: int, barrier: float, tol: float, max_iter: int
-) -> Point:
+) -> NewtonResult:
     """Newton's steps from `dual`. A `barrier` above the true one is lowered as they go."""
     even = _empty_iterate(pairs, free)
     odd = _empty_iterate(pairs, free)
@@ -121,7 +121,9 @@ def _iterate(
         even.dual[node] = dual[node]
     steps = _take_steps(pairs, even, odd, _empty_system(pairs), barrier, tol, max_iter)
     last = odd if steps % 2 else even
-    return Point(dual=last.dual, slack=last.slack, residual=_residual(last, BARRIER), steps=steps)
+    return NewtonResult(
+        dual=last.dual, slack=last.slack, residual=_residual(last, BARRIER), steps=steps
+    )
 
 
 @leaf
@@ -129,7 +131,7 @@ def _take_steps(
     pairs: PairList,
     iterate: _Iterate,
     moved: _Iterate,
-    system: System,
+    system: LinearSystem,
     barrier: float,
     tol: float,
     max_iter: int,
@@ -157,7 +159,7 @@ def _take_steps(
 
 
 @inner
-def _empty_system(pairs: PairList) -> System:
+def _empty_system(pairs: PairList) -> LinearSystem:
     room = len(pairs.cost)
     has_twins = _largest(pairs.members) > 1
     copies = np.empty(room if has_twins else 0)
@@ -177,7 +179,7 @@ def _empty_iterate(pairs: PairList, free: int) -> _Iterate:
 
 
 @leaf
-def _find_edges(pairs: PairList, iterate: _Iterate, system: System) -> int:
+def _find_edges(pairs: PairList, iterate: _Iterate, system: LinearSystem) -> int:
     """Fill the system's edges and the iterate's degrees from its slack, and count the edges.
 
     It has no branch on the slack, whose sign cannot be predicted.
@@ -226,7 +228,7 @@ def _lowered(barrier: float, iterate: _Iterate, tol: float) -> float:
 
 
 @leaf
-def _fill_model(pairs: PairList, iterate: _Iterate, barrier: float, system: System) -> None:
+def _fill_model(pairs: PairList, iterate: _Iterate, barrier: float, system: LinearSystem) -> None:
     """Minus the gradient, and the barrier's curvature, raised for an outlier with no edge."""
     dual = iterate.dual
     degrees = iterate.degrees
@@ -253,7 +255,7 @@ def _line_search(
     pairs: PairList,
     start: _Iterate,
     moved: _Iterate,
-    system: System,
+    system: LinearSystem,
     barrier: float,
     is_lowering: bool,
 ) -> int:

@@ -11,7 +11,7 @@ from .jit import inner, leaf
 from .linear import filled
 from .newton import newton, positive_root
 from .passes import least_gaps, misses_an_edge, pairs_within
-from .records import Array, KernelOptions, PairList, Point
+from .records import Array, KernelOptions, NewtonResult, PairList
 from .scale import FirstScale
 from .twins import Merged, pairs_between
 
@@ -19,9 +19,9 @@ _MARGIN = 0.9  # of a radius over λ, in the node's degree over its neighbours; 
 _advance = leaf(advance)
 
 
-class Solved(NamedTuple):
+class AtScale(NamedTuple):
     candidates: PairList
-    point: Point
+    point: NewtonResult
     scale: float
 
 
@@ -34,7 +34,7 @@ class _Start(NamedTuple):
 @inner
 def at_degree(
     graph: Merged, first: FirstScale, factor: float, options: KernelOptions
-) -> tuple[Solved, float]:
+) -> tuple[AtScale, float]:
     """The optimum at `factor` times the scale that gives the degree, and the degree at that scale.
 
     This is the loop of `search.py`, for one graph.
@@ -65,7 +65,7 @@ def at_degree(
 
 
 @inner
-def _certified(graph: Merged, scale: float, start: _Start, options: KernelOptions) -> Solved:
+def _certified(graph: Merged, scale: float, start: _Start, options: KernelOptions) -> AtScale:
     """Newton on the pairs within the radii, which grow until no other pair can be an edge."""
     dual = start.dual
     radius = start.radius
@@ -76,8 +76,8 @@ def _certified(graph: Merged, scale: float, start: _Start, options: KernelOption
         dual = point.dual
         steps += point.steps
         if not (point.residual <= options.tol and misses_an_edge(graph.z, scale, radius, dual)):
-            point = Point(dual=dual, slack=point.slack, residual=point.residual, steps=steps)
-            return Solved(candidates=candidates, point=point, scale=scale)
+            point = NewtonResult(dual=dual, slack=point.slack, residual=point.residual, steps=steps)
+            return AtScale(candidates=candidates, point=point, scale=scale)
         for node in range(len(dual)):
             radius[node] = max(radius[node], _widened(dual[node], start.neighbours))
 
@@ -100,7 +100,7 @@ def _cold_start(graph: Merged, scale: float, neighbours: float) -> _Start:
 
 
 @leaf
-def _is_good_start(solved: Solved, scale: float) -> bool:
+def _is_good_start(solved: AtScale, scale: float) -> bool:
     """An outlier's λ must be right to many digits, so a graph that has one starts anew."""
     is_good = 0.5 < scale / solved.scale < 2
     for dual in solved.point.dual:
@@ -109,7 +109,7 @@ def _is_good_start(solved: Solved, scale: float) -> bool:
 
 
 @inner
-def _warm_start(solved: Solved, scale: float, neighbours: float) -> _Start:
+def _warm_start(solved: AtScale, scale: float, neighbours: float) -> _Start:
     """Carry λ over to another scale. It reads the last candidates, and not the matrix."""
     growth = scale / solved.scale
     nodes = len(solved.point.dual)
@@ -143,7 +143,7 @@ def _widened(dual: float, neighbours: float) -> float:
 
 
 @inner
-def _mean_degree(solved: Solved, target: float) -> tuple[float, float]:
+def _mean_degree(solved: AtScale, target: float) -> tuple[float, float]:
     """As it is, and as the search counts it: a node's duplicates count up to the target only."""
     pairs = solved.candidates
     members = pairs.members

@@ -48,7 +48,7 @@ class PairList(NamedTuple):
     members: Array  # how many identical nodes each node stands for; see `twins.py`
 
 
-class Point(NamedTuple):
+class NewtonResult(NamedTuple):
     """Where Newton's method stands on a `PairList`."""
 
     dual: Array  # λ

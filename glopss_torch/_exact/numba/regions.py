@@ -13,7 +13,7 @@ import numpy as np
 from ..constants import BARRIER, STIFF
 from .jit import entry, inner
 from .newton import SMALL, newton
-from .records import Array, PairList, Point
+from .records import Array, NewtonResult, PairList
 
 _WORST = 0.005  # the fraction of the nodes that seed a region
 _HOPS = 2
@@ -27,7 +27,9 @@ class _Region(NamedTuple):
     pairs: PairList  # by the nodes' places there; one last node of λ = 0 stands for all others
 
 
-def newton_by_regions(pairs: PairList, dual: Array, free: int, tol: float, max_iter: int) -> Point:
+def newton_by_regions(
+    pairs: PairList, dual: Array, free: int, tol: float, max_iter: int
+) -> NewtonResult:
     """Solve to `tol`, from `dual` or, if that is zero, from a first guess.
 
     Nodes from `free` on keep λ = 0. Steps within a region are not counted.
@@ -65,11 +67,11 @@ def _with_region_solved(dual: Array, region: _Region, tol: float) -> Array:
     return dual
 
 
-def _newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> Point:
+def _newton(pairs: PairList, start: Array, free: int, tol: float, max_iter: int) -> NewtonResult:
     dual = np.empty(len(start))
     slack = np.empty(len(pairs.cost))
     residual, steps = _fill_optimum(pairs, start, free, tol, max_iter, dual, slack)
-    return Point(dual=dual, slack=slack, residual=residual, steps=steps)
+    return NewtonResult(dual=dual, slack=slack, residual=residual, steps=steps)
 
 
 @entry
@@ -86,7 +88,7 @@ def _fill_optimum(
 
 
 @entry
-def _fill_errors(pairs: PairList, point: Point, errors: Array) -> None:
+def _fill_errors(pairs: PairList, point: NewtonResult, errors: Array) -> None:
     """Turn the zeros of `errors` into each node's |λ · degree − 1|."""
     for pair in range(len(pairs.i)):
         if point.slack[pair] > 0:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._core.checks import NodeError
 from ..._signals.distances import NO_OVERLAP
 from ..._signals.neighbours import Metric
-from ..newton.pairs import SparsePairs
+from ..tensor.pairs import SparsePairs
 
 _MARGIN = 0.15  # a raised radius exceeds λ by this much of the node's degree, as λ will move
 

@@ -10,12 +10,12 @@ from ..._core.checks import NodeError, spare_memory
 from ..._core.precision import double
 from ..._signals.distances import noise_floor
 from ..._signals.neighbours import GappyMetric, MatrixMetric, Metric, SignalMetric
-from ..compiled import kernel
 from ..constants import FLOAT32_TOL
 from ..degree import Scale, closed_form, neighbours_needed, surplus_duplicates, target_degree
-from ..newton.iteration import Outcome, newton
+from ..numba import kernel
 from ..problem import OnGraphs, OnPairs, Optimum, RaggedBatch, Settings
 from ..search import GRID, LEAST_WEIGHT, search_scales
+from ..tensor.iteration import NewtonResult, newton
 from .candidates import (
     Candidates,
     allowed_candidates,
@@ -39,11 +39,11 @@ class _Graph(NamedTuple):
     max_pairs: float
 
 
-class _Solved(NamedTuple):
+class _AtScale(NamedTuple):
     graph: _Graph
     listed: Candidates
     scale: float
-    outcome: Outcome
+    outcome: NewtonResult
     base: float = math.nan  # during a search, the closed form
     target: float = math.nan  # and the degree to seek
 
@@ -63,7 +63,7 @@ class _Solved(NamedTuple):
             ends -= surplus_duplicates(duplicates, self.target).item()
         return [ends / self.graph.metric.nodes / self.target]
 
-    def at_powers(self, powers: dict[int, float]) -> "_Solved":
+    def at_powers(self, powers: dict[int, float]) -> "_AtScale":
         solved = _solve(self.graph, self.listed, self.base * GRID ** powers[0], warm=self)
         return solved._replace(base=self.base, target=self.target)
 
@@ -182,7 +182,7 @@ def _first_list(batch: RaggedBatch, first: int, graph: _Graph) -> tuple[Candidat
 
 def _for_degree(
     graph: _Graph, listed: Candidates, places: Tensor | None, is_restricted: bool
-) -> tuple[_Solved, _ForDegree]:
+) -> tuple[_AtScale, _ForDegree]:
     """The optimum at the scale that comes near the degree."""
     nodes = graph.metric.nodes
     others = nodes - 1.0
@@ -220,7 +220,7 @@ def _closed_form(
     )
 
 
-def _solve(graph: _Graph, listed: Candidates, scale: float, warm: _Solved | None) -> _Solved:
+def _solve(graph: _Graph, listed: Candidates, scale: float, warm: _AtScale | None) -> _AtScale:
     """The optimum at `scale`. With a `warm` start, the list is nearly complete already."""
     settings = graph.settings
     tol = max(settings.tol, _ROUGH_TOL) if warm is None else settings.tol
@@ -239,10 +239,12 @@ def _solve(graph: _Graph, listed: Candidates, scale: float, warm: _Solved | None
         tol = settings.tol
         start = outcome.dual
     outcome = outcome._replace(iterations=torch.full_like(outcome.iterations, steps))
-    return _Solved(graph=graph, listed=listed, scale=scale, outcome=outcome)
+    return _AtScale(graph=graph, listed=listed, scale=scale, outcome=outcome)
 
 
-def _newton(listed: Candidates, scale: float, start: Tensor | None, settings: Settings) -> Outcome:
+def _newton(
+    listed: Candidates, scale: float, start: Tensor | None, settings: Settings
+) -> NewtonResult:
     """By the kernel, or in tensor operations, in float32 if that will do."""
     cost = (scale * listed.z).view(1, -1, 1)
     tol = settings.tol
@@ -259,7 +261,7 @@ def _newton(listed: Candidates, scale: float, start: Tensor | None, settings: Se
     return outcome
 
 
-def _as_lists(batch: RaggedBatch, number: int, solved: _Solved, search: _ForDegree) -> Optimum:
+def _as_lists(batch: RaggedBatch, number: int, solved: _AtScale, search: _ForDegree) -> Optimum:
     listed = solved.listed
     ends = torch.stack([listed.pairs.i, listed.pairs.j]) + batch.starts[number]
     weights = solved.outcome.weights.view(-1)

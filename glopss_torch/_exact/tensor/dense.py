@@ -12,8 +12,8 @@ from ..constants import FLOAT32_TIE, FLOAT32_TOL, WARM_EXPONENT
 from ..degree import surplus_duplicates
 from ..problem import Optimum, RaggedBatch, Settings
 from ..search import GRID, LEAST_WEIGHT, search_scales
-from .group import Group, GroupSolution, as_lists, first_scale, fits_float32, make_group
-from .iteration import Outcome
+from .group import AtScale, PaddedGraphs, as_lists, first_scale, fits_float32, make_group
+from .iteration import NewtonResult
 from .quick import solve_matrices
 
 _BYTES_PER_PAIR = 80  # at the peak
@@ -68,12 +68,12 @@ def _solve(batch: RaggedBatch, graphs: list[int], single: bool) -> tuple[Optimum
     return as_lists(batch, group, solution._replace(is_trusted=is_trusted))
 
 
-def _for_scale(group: Group, settings: Settings) -> GroupSolution:
+def _for_scale(group: PaddedGraphs, settings: Settings) -> AtScale:
     scale = torch.ones_like(group.nodes) if group.factor is None else group.factor
-    return GroupSolution(_newton(_with_loops(group), scale, settings), scale, is_trusted=None)
+    return AtScale(_newton(_with_loops(group), scale, settings), scale, is_trusted=None)
 
 
-def _for_degree(group: Group, settings: Settings) -> GroupSolution:
+def _for_degree(group: PaddedGraphs, settings: Settings) -> AtScale:
     first = first_scale(group, settings)
     sought = first.target.where(~first.is_complete, torch.nan).view(-1)
     z = _with_loops(group)
@@ -96,7 +96,7 @@ def _for_degree(group: Group, settings: Settings) -> GroupSolution:
         scale = scale * group.factor
         outcome = _newton(z, scale, settings)
     has_failed = searched.ends.isnan().view_as(scale)
-    return GroupSolution(
+    return AtScale(
         outcome=outcome,
         scale=scale,
         is_trusted=(first.scale.closest_tie > FLOAT32_TIE) & ~has_failed,
@@ -114,7 +114,7 @@ class _Searched(NamedTuple):
     goals: Tensor  # [graphs, 3]: the edge ends that do not count, the nodes, and the target
     settings: Settings
     scale: Tensor
-    outcome: Outcome
+    outcome: NewtonResult
     ends: Tensor  # twice the edges, [graphs]; NaN if the solve failed, in float32 any solve so far
 
     def degree_ratios(self) -> list[float]:
@@ -138,7 +138,7 @@ class _Searched(NamedTuple):
         )
 
 
-def _edge_ends(outcome: Outcome, z: Tensor, settings: Settings) -> Tensor:
+def _edge_ends(outcome: NewtonResult, z: Tensor, settings: Settings) -> Tensor:
     """Twice each graph's edges, or NaN if the count means nothing."""
     counts = (outcome.weights > 0).sum((1, 2), dtype=outcome.weights.dtype)
     heaviest = outcome.weights.where(z > 0, 0.0).amax((1, 2))
@@ -146,14 +146,16 @@ def _edge_ends(outcome: Outcome, z: Tensor, settings: Settings) -> Tensor:
     return counts.where(is_sound, torch.nan)
 
 
-def _with_loops(group: Group) -> Tensor:
+def _with_loops(group: PaddedGraphs) -> Tensor:
     """The distances, with a free loop on each padded node, so that Newton needs no mask."""
     z = group.z.clone()
     z.diagonal(0, 1, 2).masked_fill_(group.partners[..., 0] == 0, 0.0)
     return z
 
 
-def _newton(z: Tensor, scale: Tensor, settings: Settings, start: Tensor | None = None) -> Outcome:
+def _newton(
+    z: Tensor, scale: Tensor, settings: Settings, start: Tensor | None = None
+) -> NewtonResult:
     outcome = solve_matrices(z * scale, tol=settings.tol, max_iter=settings.max_iter, start=start)
     outcome.weights.diagonal(0, 1, 2).zero_()
     return outcome

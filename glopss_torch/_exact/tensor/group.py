@@ -10,12 +10,12 @@ from ..._core.layout import pair_mask
 from ..degree import Scale, closed_form, neighbours_needed, target_degree
 from ..matrices import distance_matrices
 from ..problem import OnGraphs, OnPairs, Optimum, RaggedBatch, Settings
-from .iteration import Outcome
+from .iteration import NewtonResult
 
 _FLOAT32_RANGE = 1e15  # of a distance or a scale, whose squares must stay finite
 
 
-class Group(NamedTuple):
+class PaddedGraphs(NamedTuple):
     """Values on graphs are `[graphs, 1, 1]`."""
 
     z: Tensor  # [graphs, nodes, nodes], infinite where no edge can stand
@@ -32,23 +32,23 @@ class Group(NamedTuple):
         return self.partners.sum(1, keepdim=True) / self.nodes
 
 
-class FirstScale(NamedTuple):
+class ClosedForm(NamedTuple):
     scale: Scale
     neighbours: Tensor  # the nodes whose distances it rests on, [graphs, nodes, count]
     target: Tensor  # the mean degree to seek
     is_complete: Tensor  # the target is all pairs, so nothing is searched
 
 
-class GroupSolution(NamedTuple):
-    outcome: Outcome
+class AtScale(NamedTuple):
+    outcome: NewtonResult
     scale: Tensor
     is_trusted: Tensor | None  # the other graphs are solved again; None if all are trusted
     degree: Tensor | None = None  # the mean degree that the search found,
     target: Tensor | None = None  # and the one that it sought
-    first_scale: FirstScale | None = None  # for the gradient
+    first_scale: ClosedForm | None = None  # for the gradient
 
 
-def make_group(batch: RaggedBatch, graphs: list[int], single: bool) -> Group:
+def make_group(batch: RaggedBatch, graphs: list[int], single: bool) -> PaddedGraphs:
     """In float64, or if `single`, in float32."""
     matrices = distance_matrices(batch, graphs, single)
     z = matrices.z
@@ -62,7 +62,7 @@ def make_group(batch: RaggedBatch, graphs: list[int], single: bool) -> Group:
     factor = None
     if batch.log_factor is not None:
         factor = batch.log_factor.to(z.device)[numbers].exp().to(z).view_as(nodes)
-    return Group(
+    return PaddedGraphs(
         z=z,
         rows=rows,
         numbers=numbers,
@@ -78,7 +78,7 @@ def fits_float32(values: Tensor) -> Tensor:
     return values.log().abs_().amax((1, 2), keepdim=True) < math.log(_FLOAT32_RANGE)
 
 
-def first_scale(group: Group, settings: Settings) -> FirstScale:
+def first_scale(group: PaddedGraphs, settings: Settings) -> ClosedForm:
     """The closed form for the degree."""
     others = group.others
     target = target_degree(settings.degree, others)
@@ -90,11 +90,11 @@ def first_scale(group: Group, settings: Settings) -> FirstScale:
     busiest = group.partners.amax(1, keepdim=True)
     free_cost = torch.where(others == group.nodes - 1, others.rsqrt(), busiest.reciprocal())
     scale = closed_form(nearest.abs(), target, is_complete, free_cost, settings)
-    return FirstScale(scale=scale, neighbours=neighbours, target=target, is_complete=is_complete)
+    return ClosedForm(scale=scale, neighbours=neighbours, target=target, is_complete=is_complete)
 
 
 def as_lists(
-    batch: RaggedBatch, group: Group, solution: GroupSolution
+    batch: RaggedBatch, group: PaddedGraphs, solution: AtScale
 ) -> tuple[Optimum, list[int]]:
     """The optimum of the trusted graphs, and the places of the others in the batch."""
     outcome = solution.outcome
@@ -133,7 +133,7 @@ def as_lists(
     return Optimum(on_pairs, on_graphs), left
 
 
-def _slopes(group: Group, solution: GroupSolution) -> tuple[Tensor, Tensor]:
+def _slopes(group: PaddedGraphs, solution: AtScale) -> tuple[Tensor, Tensor]:
     """The pairs that the scale rests on, and its logarithm's slope in their costs."""
     first = solution.first_scale
     if first is None or first.scale.slope is None:
@@ -145,7 +145,7 @@ def _slopes(group: Group, solution: GroupSolution) -> tuple[Tensor, Tensor]:
     return torch.stack([nodes, neighbours]), slope.flatten()
 
 
-def _no_slopes(group: Group) -> tuple[Tensor, Tensor]:
+def _no_slopes(group: PaddedGraphs) -> tuple[Tensor, Tensor]:
     return group.rows.new_empty(2, 0), group.z.new_empty(0)
 
 

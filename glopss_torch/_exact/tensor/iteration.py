@@ -22,21 +22,21 @@ from ..constants import (
     START_NEIGHBOURS,
     STIFF,
 )
-from .pairs import Pairs
+from .pairs import PairOperations
 
 _TRIALS = 2  # step lengths in one step; if neither will do, the next step starts from a shorter
 
 
-class Outcome(NamedTuple):
+class NewtonResult(NamedTuple):
     weights: Tensor  # on pairs
     dual: Tensor  # λ, [graphs, nodes, 1]
     residual: Tensor  # max |λ · degree − 1|, [graphs]
     iterations: Tensor  # [graphs]
 
-    def updated(self, graphs: Tensor, part: "Outcome") -> "Outcome":
+    def updated(self, graphs: Tensor, part: "NewtonResult") -> "NewtonResult":
         """With the `part` in the places of those `graphs`."""
         fields = zip(self, part, strict=True)
-        return Outcome._make(whole.index_copy(0, graphs, values) for whole, values in fields)
+        return NewtonResult._make(whole.index_copy(0, graphs, values) for whole, values in fields)
 
 
 class _State(NamedTuple):
@@ -48,8 +48,8 @@ class _State(NamedTuple):
 
 
 def newton(
-    pairs: Pairs, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None = None
-) -> Outcome:
+    pairs: PairOperations, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None = None
+) -> NewtonResult:
     """Solve every graph to `tol`. A pair that cannot be an edge has an infinite cost.
 
     Plain steps settle nearly every graph. In float64 the rest start again, from a larger barrier
@@ -73,7 +73,7 @@ def newton(
     return outcome.updated(hard, again._replace(iterations=again.iterations + spent))
 
 
-def first_guess(pairs: Pairs, cost: Tensor, barrier: Tensor) -> Tensor:
+def first_guess(pairs: PairOperations, cost: Tensor, barrier: Tensor) -> Tensor:
     """Solve each node against its nearest neighbours, then again against their first answers."""
     alone = positive_root(pairs.smallest(cost) / 2, barrier / START_NEIGHBOURS / 2)
     gap = alone + pairs.smallest(cost - pairs.spread(alone))
@@ -87,14 +87,14 @@ def positive_root(gap: Tensor, product: Tensor) -> Tensor:
 
 
 def _iterate(
-    pairs: Pairs,
+    pairs: PairOperations,
     cost: Tensor,
     dual: Tensor,
     barrier: Tensor,
     tol: float,
     max_iter: int,
     skipped: Tensor | None,
-) -> Outcome:
+) -> NewtonResult:
     """Step until each graph is done. With no graph `skipped`, the barrier is lowered too."""
     slack = pairs.spread(dual).sub_(cost)
     degrees = pairs.degrees(slack.relu())
@@ -110,7 +110,7 @@ def _iterate(
         residual = _residual(state.dual, state.degrees, BARRIER).view(-1)
         wanted = wanted & (residual > tol)
         if count == max_iter or (count and count % pairs.look_every == 0):
-            reached = Outcome(
+            reached = NewtonResult(
                 weights=state.slack.relu() / BARRIER,
                 dual=state.dual,
                 residual=residual,
@@ -137,7 +137,7 @@ def _residual(dual: Tensor, degrees: Tensor, barrier: Tensor | float) -> Tensor:
     return (dual * degrees / barrier - 1).abs_().amax(1, keepdim=True)
 
 
-def _lower_barrier(pairs: Pairs, cost: Tensor, state: _State, tol: float) -> _State:
+def _lower_barrier(pairs: PairOperations, cost: Tensor, state: _State, tol: float) -> _State:
     """Divide the barrier by ten where the point is near enough to its optimum.
 
     Once the Hessian is singular to rounding, steps no longer move λ along its null space. So λ
@@ -156,7 +156,9 @@ def _lower_barrier(pairs: Pairs, cost: Tensor, state: _State, tol: float) -> _St
     )
 
 
-def _step(pairs: Pairs, state: _State, wanted: Tensor, tol: float, accurate: bool) -> _State:
+def _step(
+    pairs: PairOperations, state: _State, wanted: Tensor, tol: float, accurate: bool
+) -> _State:
     """One Newton step of the `wanted` graphs.
 
     It stands if it halves a small residual, or if it does not overshoot by a test on the slope: a

@@ -13,7 +13,7 @@ from torch.linalg import solve_triangular
 _CHECK_EVERY = 8  # conjugate-gradient steps between two looks at the error, each of which waits
 
 
-class Pairs(Protocol):
+class PairOperations(Protocol):
     @property
     def look_every(self) -> int:
         """Newton steps between two looks at the residuals, each of which waits for the device."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constants import BARRIER
-from .iteration import Outcome, first_guess, newton
+from .iteration import NewtonResult, first_guess, newton
 from .pairs import DENSE
 
 # Steps before each look at the residuals, which waits for the device. An ordinary graph is done at
@@ -22,7 +22,7 @@ _MOST_FALL = 0.7  # of a λ in one step, which keeps it positive
 _MOST_RISE = 2.0  # of a λ in one step. An outlier with no edge yet would double its large λ.
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     dual: Tensor  # λ, [graphs, nodes, 1]
     slack: Tensor  # carried along, since λ_i + λ_j − cost cancels when the cost is large
     positive: Tensor  # [slack]₊
@@ -31,7 +31,7 @@ class _Point(NamedTuple):
 
 def solve_matrices(
     cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None = None
-) -> Outcome:
+) -> NewtonResult:
     """Solve every graph to `tol`. `cost` is `[graphs, nodes, nodes]`, and `start` a guess of λ.
 
     A graph that full steps do not solve starts again, and its iterations are those of that solve.
@@ -48,7 +48,7 @@ def solve_matrices(
             break
         kept = unsolved if running is None else torch.searchsorted(running, unsolved)
         running = unsolved
-        point, part = _run(_Point._make(field[kept] for field in point), steps, tol)
+        point, part = _run(_Iterate._make(field[kept] for field in point), steps, tol)
         outcome = outcome.updated(running, part._replace(iterations=part.iterations + spent))
         spent += steps
         unsolved = _unsolved(outcome, tol)
@@ -58,12 +58,12 @@ def solve_matrices(
     return outcome.updated(unsolved, again)
 
 
-def _at(dual: Tensor, slack: Tensor) -> _Point:
+def _at(dual: Tensor, slack: Tensor) -> _Iterate:
     positive = slack.relu()
-    return _Point(dual=dual, slack=slack, positive=positive, degrees=DENSE.degrees(positive))
+    return _Iterate(dual=dual, slack=slack, positive=positive, degrees=DENSE.degrees(positive))
 
 
-def _step(point: _Point, most_rise: Tensor) -> _Point:
+def _step(point: _Iterate, most_rise: Tensor) -> _Iterate:
     inverse = point.dual.reciprocal()
     goal = BARRIER * inverse
     step = DENSE.solve(point.positive, goal * inverse, goal - point.degrees, rtol=None)
@@ -71,7 +71,7 @@ def _step(point: _Point, most_rise: Tensor) -> _Point:
     return _at(point.dual + step, point.slack + DENSE.spread(step))
 
 
-def _run(point: _Point, steps: int, tol: float) -> tuple[_Point, Outcome]:
+def _run(point: _Iterate, steps: int, tol: float) -> tuple[_Iterate, NewtonResult]:
     """Take that many steps. A graph's iterations are those after which it was still unsolved."""
     duals = [point.dual]
     degrees = [point.degrees]
@@ -82,7 +82,7 @@ def _run(point: _Point, steps: int, tol: float) -> tuple[_Point, Outcome]:
         degrees.append(point.degrees)
     errors = torch.stack(duals) * torch.stack(degrees) / BARRIER - 1
     residuals = torch.linalg.vector_norm(errors, torch.inf, (2, 3))  # [steps + 1, graphs]
-    outcome = Outcome(
+    outcome = NewtonResult(
         weights=point.positive / BARRIER,
         dual=point.dual,
         residual=residuals[-1],
@@ -91,5 +91,5 @@ def _run(point: _Point, steps: int, tol: float) -> tuple[_Point, Outcome]:
     return point, outcome
 
 
-def _unsolved(outcome: Outcome, tol: float) -> Tensor:
+def _unsolved(outcome: NewtonResult, tol: float) -> Tensor:
     return (outcome.residual <= tol).logical_not().nonzero().view(-1)

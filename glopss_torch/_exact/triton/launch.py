@@ -13,10 +13,10 @@ from torch import Tensor
 from ..._core.extras import import_extra
 from ..constants import PLAIN_STEPS
 from ..degree import target_degree
-from ..newton.dense import may_use_float32, padded_groups, solve_dense
-from ..newton.group import Group, GroupSolution, as_lists, first_scale, fits_float32, make_group
-from ..newton.iteration import Outcome
 from ..problem import Optimum, RaggedBatch, Settings
+from ..tensor.dense import may_use_float32, padded_groups, solve_dense
+from ..tensor.group import AtScale, PaddedGraphs, as_lists, first_scale, fits_float32, make_group
+from ..tensor.iteration import NewtonResult
 
 MAX_NODES = 128  # that one block holds
 _LEAST_BLOCK = 16
@@ -79,14 +79,14 @@ def _solve(batch: RaggedBatch, graphs: list[int]) -> tuple[Optimum, list[int]]:
     output = _launch(group, target, settings)
     residual, is_consistent = _checked(group, output)
     is_trusted = output.is_sound & is_consistent & (residual <= settings.tol)
-    outcome = Outcome(
+    outcome = NewtonResult(
         weights=output.weights,
         dual=output.dual,
         residual=residual.view(-1),
         iterations=output.steps.view(-1).long(),
     )
     needs_slopes = settings.by_degree and settings.differentiable
-    solution = GroupSolution(
+    solution = AtScale(
         outcome=outcome,
         scale=output.scale,
         is_trusted=is_trusted & group.fits_float32 & fits_float32(output.scale),
@@ -97,7 +97,7 @@ def _solve(batch: RaggedBatch, graphs: list[int]) -> tuple[Optimum, list[int]]:
     return as_lists(batch, group, solution)
 
 
-def _launch(group: Group, target: Tensor | None, settings: Settings) -> _Output:
+def _launch(group: PaddedGraphs, target: Tensor | None, settings: Settings) -> _Output:
     from . import kernel
 
     graphs, width, _ = group.z.shape
@@ -133,7 +133,7 @@ def _launch(group: Group, target: Tensor | None, settings: Settings) -> _Output:
     )
 
 
-def _checked(group: Group, output: _Output) -> tuple[Tensor, Tensor]:
+def _checked(group: PaddedGraphs, output: _Output) -> tuple[Tensor, Tensor]:
     """Optimality: max |λ · degree − 1|, and whether w = [λ_i + λ_j − cost]₊ / 2."""
     errors = (output.dual * output.weights.sum(-1, keepdim=True) - 1).abs()
     residual = errors.where(group.partners > 0, 0.0).amax(1, keepdim=True)

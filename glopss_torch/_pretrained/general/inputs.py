@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._solve import solve
-from ..preprocessing import innovations, normal_scores
-from .frozen import costs, nearest_distances
-from .pair_space import PairSpace
+from ..._glopss.solve import solve
+from ...preprocessing import innovations, normal_scores
+from ...unrolling._frozen import costs, nearest_distances
+from ..pair_space import PairSpace
 
 NUM_INPUTS = 63
 FROM_EXACT_SOLVER = slice(29, 37)  # the inputs that are its slack and its weights

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._core.parameters import call
-from .blocks import Block, perceptron
-from .general_inputs import NUM_INPUTS
-from .losses import edge_entropy
-from .pair_space import PairSpace
+from ..._core.parameters import call
+from ..._estimator.losses import edge_entropy
+from ..blocks import Block, perceptron
+from ..pair_space import PairSpace
+from .inputs import NUM_INPUTS
 
 _CHECKPOINT_FROM = 40_000  # pairs, from which the backward pass computes each layer again
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .pair_space import PairSpace
+from ..pair_space import PairSpace
 
 _RIDGES = (0.01, 0.1, 1.0)  # of the covariance, relative to a typical variance
 _GROUNDING = 0.02  # added to the Laplacian's diagonal, so that any graph has a covariance

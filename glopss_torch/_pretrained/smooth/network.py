@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._core.parameters import call, positive
-from .._solvers.admm.step import ADMMProblem, ADMMState, make_problem, step, zero_state
-from .blocks import Block, perceptron
-from .frozen import rough_solution
-from .losses import edge_entropy, error_in_shape
-from .pair_space import PairSpace
-from .schedule import Schedule
-from .smooth_inputs import NUM_INPUTS, covariance, input_features, misfit
+from ..._admm.step import ADMMProblem, ADMMState, make_problem, step, zero_state
+from ..._core.parameters import call, positive
+from ..._estimator.losses import edge_entropy, error_in_shape
+from ...unrolling._frozen import rough_solution
+from ...unrolling._schedule import Schedule
+from ..blocks import Block, perceptron
+from ..pair_space import PairSpace
+from .inputs import NUM_INPUTS, covariance, input_features, misfit
 
 MAX_COST = 1e3  # a pair this far apart is no edge, however much farther it is
 

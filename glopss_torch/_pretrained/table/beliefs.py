@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .general_inputs import unit_rows
+from ..general.inputs import unit_rows
 
 _SAME = 1e-10  # 1 − |correlation| of two nodes that differ only in units, sign and rounding
 

@@ -7,22 +7,23 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import TableWarning, check_choice, check_count, check_fits, check_positive
-from .._core.guard import guarded
-from .._core.layout import Layout
-from .._graph import Graph, with_warnings
-from .._networks.beliefs import Beliefs
-from .._networks.decisions import likeliest, strongest, supported
-from .._networks.neighbourhoods import by_neighbourhoods
-from .._networks.strengths import strengths
-from .._networks.table import DirectedNetwork
-from .._signals.common_causes import common_causes
-from .._signals.dependence import MAX_LAG, Evidence, evidence
-from .._signals.prepare import Signals, dead_rows
-from .base import takes_tables
-from .neural import NeuralGLOPSS, NeuralGraph, layer_status, nodes_in_each, wanted_layers
-from .pairs import Pairs, allowed_matrices
-from .trainable import Pretrained, working_dtype
+from ..._core.checks import TableWarning, check_choice, check_count, check_fits, check_positive
+from ..._core.guard import guarded
+from ..._core.layout import Layout
+from ..._estimator.base import takes_tables
+from ..._estimator.pairs import Pairs, allowed_matrices
+from ..._graph import Graph, with_warnings
+from ..._signals.common_causes import common_causes
+from ..._signals.dependence import MAX_LAG, Evidence, evidence
+from ..._signals.prepare import Signals, dead_rows
+from ...unrolling._layered import working_dtype
+from ..base import NeuralGraph, Pretrained, layer_status, nodes_in_each, wanted_layers
+from ..decisions import likeliest, strongest, supported
+from ..neural import NeuralGLOPSS
+from .beliefs import Beliefs
+from .neighbourhoods import by_neighbourhoods
+from .network import DirectedNetwork
+from .strengths import strengths
 
 MAX_NODES = 5000  # the result alone then takes about a gigabyte
 _WHOLE_UP_TO = 250  # nodes; a larger table is taken in neighbourhoods

@@ -17,10 +17,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
-from .._signals.dependence import MAX_LAG
-from ..preprocessing import normal_scores
-from .beliefs import standardized
-from .general_inputs import (
+from ..._signals.dependence import MAX_LAG
+from ...preprocessing import normal_scores
+from ..general.inputs import (
     Summary,
     beyond_common_factor,
     general_features,
@@ -28,7 +27,8 @@ from .general_inputs import (
     summarise,
     unit_rows,
 )
-from .pair_space import PairSpace
+from ..pair_space import PairSpace
+from .beliefs import standardized
 from .stepwise import stepwise
 
 NUM_ORDERED_INPUTS = 53

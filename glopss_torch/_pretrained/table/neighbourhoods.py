@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.progress import progress_bar
-from ..preprocessing import innovations, normal_scores
+from ..._core.progress import progress_bar
+from ...preprocessing import innovations, normal_scores
+from ..general.inputs import unit_rows
 from .beliefs import Beliefs, standardized
-from .general_inputs import unit_rows
-from .table_inputs import MAX_LAG, has_time_order
+from .inputs import MAX_LAG, has_time_order
 
 _SIZE = 140  # nodes of a neighbourhood, which is near the most that training showed the network
 _PARTNERS = 10  # of each centre that its neighbourhood must hold

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from .._core.parameters import call
+from ..._core.parameters import call
+from ..._estimator.losses import edge_entropy, surprise, undirected
+from ..blocks import DirectedBlock
+from ..general.network import GeneralNetwork, run_block
+from ..pair_space import PairSpace
 from .beliefs import Beliefs, find_twins
-from .blocks import DirectedBlock
-from .general import GeneralNetwork, run_block
-from .losses import edge_entropy, surprise, undirected
-from .pair_space import PairSpace
-from .table_inputs import NUM_ORDERED_INPUTS, table_inputs
+from .inputs import NUM_ORDERED_INPUTS, table_inputs
 
 _DIRECTION_WEIGHT = 0.5  # in the loss, beside 1 for the edges
 _SIGN_WEIGHT = 0.15

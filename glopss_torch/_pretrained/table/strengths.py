@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from .._signals.dependence import MAX_LAG, Evidence
+from ..._signals.dependence import MAX_LAG, Evidence
 
 _NEIGHBOURS = 12  # that a node's edge is conditioned on, the likeliest
 _RIDGE = 1e-3  # so that duplicate neighbours do no harm

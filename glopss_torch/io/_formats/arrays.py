@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from .._core.files import load_tensors
-from ._grid import Grid
-from ._limits import check_archive, check_values
-from ._options import pick
+from ..._core.files import load_tensors
+from .._limits import check_archive, check_values
+from .._options import pick
+from .._text.grid import Grid
 
 Shapes = dict[str, tuple[int, ...]]
 

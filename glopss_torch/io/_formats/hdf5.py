@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Shapes, pick_array
-from ._limits import check_bytes, check_values
-from ._options import pick
-from ._refusals import refusal
-from ._sheets import NOTES
+from .._limits import check_bytes, check_values
+from .._options import pick
+from .arrays import Shapes, pick_array
+from .refusals import refusal
+from .sheets import NOTES
 
 
 def read_hdf5(path: Path, key: str | None) -> Any:

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ._cells import is_date
-from ._limits import check_bytes, check_values
-from ._options import pick
-from ._refusals import refusal
+from .._limits import check_bytes, check_values
+from .._options import pick
+from .._text.cells import is_date
+from .refusals import refusal
 
 _MEMORY_PER_BYTE = 4  # Python's objects take at least this many times their text
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from ._arrays import pick_array
-from ._hdf5 import read_dataset
-from ._limits import check_bytes, check_expansion, check_values
+from .._limits import check_bytes, check_expansion, check_values
+from .arrays import pick_array
+from .hdf5 import read_dataset
 
 _COMPRESSED = 15  # the type of such an element
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import listing
-from . import _limits
-from ._bytes import plain_file
-from ._limits import check_values
-from ._options import Options, check_known
-from ._sheets import NOTES
+from ..._core.checks import listing
+from .. import _limits
+from .._limits import check_values
+from .._options import Options, check_known
+from .packing import plain_file
+from .sheets import NOTES
 
 _LEAST_BYTES_PER_ENTRY = 2
 

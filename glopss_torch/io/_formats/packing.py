@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ._limits import check_bytes, check_expansion
-from ._options import pick
+from .._limits import check_bytes, check_expansion
+from .._options import pick
 
 _BLOCK = 2**22
 _OPENERS: dict[bytes, Callable[..., Any]] = {

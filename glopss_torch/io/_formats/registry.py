@@ -5,14 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ._arrays import read_npy, read_npz, read_pt
-from ._hdf5 import read_hdf5
-from ._json import read_json
-from ._matlab import read_mat
-from ._matrix_market import read_matrix_market
-from ._refusals import refusal
-from ._sheets import read_arrow, read_arrow_stream, read_parquet, read_xlsx
-from ._statistics import read_r, read_spss, read_stata
+from .arrays import read_npy, read_npz, read_pt
+from .hdf5 import read_hdf5
+from .json import read_json
+from .matlab import read_mat
+from .matrix_market import read_matrix_market
+from .refusals import refusal
+from .sheets import read_arrow, read_arrow_stream, read_parquet, read_xlsx
+from .statistics import read_r, read_spss, read_stata
 
 # From a path and a `key`, to an array, a DataFrame, or the rows of a sheet.
 Reader = Callable[[Path, str | None], Any]

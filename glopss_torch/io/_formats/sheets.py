@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._signals.named import is_dated
-from ._cells import SEPARATOR, Row, to_numbers
-from ._grid import Grid
-from ._limits import check_archive, check_bytes, check_expansion, check_values
-from ._options import Options, pick
+from ..._signals.named import is_dated
+from .._limits import check_archive, check_bytes, check_expansion, check_values
+from .._options import Options, pick
+from .._text.cells import SEPARATOR, Row, to_numbers
+from .._text.grid import Grid
 
 NOTES = "glopss_notes"
 _PART = re.compile(r"part[-._]\d+.*\.(parquet|pq)|[^=]+=[^=]*", re.IGNORECASE)

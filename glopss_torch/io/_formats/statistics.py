@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.extras import import_extra
-from . import _limits
-from ._arrays import pick_array
-from ._bytes import plain_file
-from ._limits import check_bytes, check_values
+from ..._core.extras import import_extra
+from .. import _limits
+from .._limits import check_bytes, check_values
+from .arrays import pick_array
+from .packing import plain_file
 
 _CHUNK = 2**16  # rows
 # A compact sequence such as 1:n costs R a few bytes, and rdata makes a Python number of each value.

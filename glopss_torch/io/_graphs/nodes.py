@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ._cells import decimal_mark, to_numbers
-from ._read import read_records, reading
+from .._read import read_records, reading
+from .._text.cells import decimal_mark, to_numbers
 
 _AXES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("x", "y"))
 

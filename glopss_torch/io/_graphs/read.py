@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.edges import EdgeList
-from .._core.files import load_tensors
-from .._graph import Graph
-from ._read import read_records, reading
-from ._write import VERSION, as_text
+from ..._core.edges import EdgeList
+from ..._core.files import load_tensors
+from ..._graph import Graph
+from .._read import read_records, reading
+from .write import VERSION, as_text
 
 _BESIDE_WEIGHT = ("probability", "sign", "direction", "frequency", "strength")
 _ENDS = (("source", "target"), ("from", "to"), ("src", "dst"))

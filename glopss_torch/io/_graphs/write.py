@@ -10,8 +10,8 @@ from typing import Any, TextIO
 import numpy as np
 import torch
 
-from .._core.files import replacing
-from .._graph import Graph, edge_values, fields_of, labels_of, network_of
+from ..._core.files import replacing
+from ..._graph import Graph, edge_values, fields_of, labels_of, network_of
 
 VERSION = 1
 # Where a spreadsheet would begin a formula: at the start, or after what it may split on.

@@ -47,7 +47,7 @@ _DATE_FORMATS = {
 }
 
 
-class _Column(NamedTuple):
+class _OrderedColumn(NamedTuple):
     """A column of finite numbers that mostly rise or mostly fall, and where it stands."""
 
     values: np.ndarray
@@ -82,7 +82,9 @@ def find_clocks(
                 found.append(j)
             elif is_ordered[place] and np.isfinite(cells).all():
                 is_last = place >= len(columns) - 2
-                column = _Column(cells, np.diff(cells), name, is_leading, is_last, rises_alone)
+                column = _OrderedColumn(
+                    cells, np.diff(cells), name, is_leading, is_last, rises_alone
+                )
                 found += [j] if _is_clock(column) else []
                 parts += [j] if _may_be_date_part(cells) else []
         return _with_date_parts(values, names, found, parts)
@@ -167,7 +169,7 @@ def _is_subframe(name: str | None, column: np.ndarray) -> bool:
     return bool(is_called_so) and _is_whole(column)
 
 
-def _is_clock(column: _Column) -> bool:
+def _is_clock(column: _OrderedColumn) -> bool:
     if len(column.values) > 4 and is_compact_date(column.values):
         return True
     if _is_called_a_counter(column) or _is_cycle(column):
@@ -183,7 +185,7 @@ def _is_clock(column: _Column) -> bool:
     return any(rule(column) for rule in (_is_unix_time, _ticks_but_steps_back, _ticks_coarsely))
 
 
-def _is_called_a_counter(column: _Column) -> bool:
+def _is_called_a_counter(column: _OrderedColumn) -> bool:
     """`frame`, `t` or `elapsed`, if it rises. Under a longer name it may repeat, or step back."""
     if column.name is None or not COUNTER.fullmatch(column.name):
         return False
@@ -193,7 +195,7 @@ def _is_called_a_counter(column: _Column) -> bool:
     return len(column.values) > 9 and len(column.name) > 3 and bool(mostly_rises)
 
 
-def _is_cycle(column: _Column) -> bool:
+def _is_cycle(column: _OrderedColumn) -> bool:
     """It counts evenly and starts again, as the hour of the day does: `22, 23, 0, 1`."""
     wraps = column.steps < 0
     if len(column.values) <= 9 or not 0 < wraps.mean() <= 0.25:
@@ -203,7 +205,7 @@ def _is_cycle(column: _Column) -> bool:
     return bool(onward[0] and not np.ptp(onward) and restarts) and _is_whole(column.values)
 
 
-def _counts_the_rows(column: _Column) -> bool:
+def _counts_the_rows(column: _OrderedColumn) -> bool:
     """`0, 1, 2, 3` or `1, 2, 3, 4`, even in a table of a few rows."""
     rows = len(column.values)
     first = column.values[0]
@@ -214,7 +216,7 @@ def _counts_the_rows(column: _Column) -> bool:
     return column.rises_alone and is_long_enough and is_rising and _ticks_evenly(column)
 
 
-def _ticks_evenly(column: _Column) -> bool:
+def _ticks_evenly(column: _OrderedColumn) -> bool:
     """Equal steps, though some frames may be lost: `310, 312, 314, 318, 320`."""
     ticks = column.steps / np.median(column.steps)
     are_multiples = np.abs(ticks - np.round(ticks)) <= 1e-3
@@ -228,18 +230,18 @@ def is_unix_time(values: np.ndarray) -> bool:
     return any(low <= first < last <= min(high, 2 * first) for low, high in _UNIX_TIMES)
 
 
-def _is_unix_time(column: _Column) -> bool:
+def _is_unix_time(column: _OrderedColumn) -> bool:
     """Such times, at one end of the table."""
     mostly_rises = bool((column.steps < 0).mean() <= 0.05)
     return column.is_at_an_end and mostly_rises and is_unix_time(column.values)
 
 
-def _is_key(column: _Column) -> bool:
+def _is_key(column: _OrderedColumn) -> bool:
     """Rising whole numbers, in the first column of a table with no header: `3, 4, 9, 11`."""
     return column.is_leading and column.name is None and _is_whole(column.values)
 
 
-def _jitters(column: _Column) -> bool:
+def _jitters(column: _OrderedColumn) -> bool:
     """`0.001, 0.021, 0.040, 0.062`. A clock's jitter does not add up, as a real total's would."""
     values = column.values
     drift = values - np.linspace(values[0], values[-1], len(values))
@@ -248,14 +250,14 @@ def _jitters(column: _Column) -> bool:
     return bool(is_steady and (column.is_at_an_end or jitter < 0.005))
 
 
-def _ticks_but_steps_back(column: _Column) -> bool:
+def _ticks_but_steps_back(column: _OrderedColumn) -> bool:
     """Equal steps but for a rare repeat or step back, as when summer time ends: `2, 3, 2, 3, 4`."""
     usual = np.median(column.steps)
     is_usual = np.abs(column.steps - usual) <= 1e-3 * usual
     return bool(column.is_at_an_end and usual > 0 and is_usual.mean() >= 0.85)
 
 
-def _ticks_coarsely(column: _Column) -> bool:
+def _ticks_coarsely(column: _OrderedColumn) -> bool:
     """A clock that is slower than the rows, so that each tick repeats: `0, 0, 7, 7, 14, 14`."""
     moves = np.flatnonzero(column.steps)
     if not column.is_at_an_end or len(moves) < 5 or (column.steps < 0).any():

@@ -7,10 +7,10 @@ from itertools import takewhile
 
 import numpy as np
 
-from ._cells import TEXT, is_address, is_date, is_marked, is_number, is_quantity
-from ._clocks import CLOCK, DATE_PART, find_clocks, is_compact_date, is_identifier
-from ._grid import Grid
-from ._names import is_header
+from .._text.cells import TEXT, is_address, is_date, is_marked, is_number, is_quantity
+from .._text.grid import Grid
+from .._text.names import is_header
+from .clocks import CLOCK, DATE_PART, find_clocks, is_compact_date, is_identifier
 
 DATES = "dates or times"
 COUNTS = "times or row numbers"

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from .._core.checks import listing
-from .._signals.named import LOOKS_LIKE_CORRELATIONS, is_correlation_matrix
-from ._cells import is_date
+from ..._core.checks import listing
+from ..._signals.named import LOOKS_LIKE_CORRELATIONS, is_correlation_matrix
+from .._text.cells import is_date
 
 _ROW_NAMES = re.compile(
     r"#?(otu|asv|gene|probe|feature|taxon|protein|station|sensor|node|channel|ticker|symbol|region)"

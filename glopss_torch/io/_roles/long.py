@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import listing
-from ._cells import TEXT, is_date
-from ._grid import Grid
-from ._limits import check_values
-from ._long_keys import Key, Keys, guess_keys, is_row_number, key_of
-from ._options import Options
-from ._order import readings
+from ..._core.checks import listing
+from .._limits import check_values
+from .._options import Options
+from .._text.cells import TEXT, is_date
+from .._text.grid import Grid
+from .long_keys import Key, Keys, guess_keys, is_row_number, key_of
+from .order import readings
 
 _MAX_COLUMNS = 30  # a wider table is taken to be wide
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._cells import TEXT
-from ._clocks import CLOCK, COUNTER, DATE_PART, is_compact_date
-from ._columns import DATES, NODE
-from ._grid import Grid
+from .._text.cells import TEXT
+from .._text.grid import Grid
+from .clocks import CLOCK, COUNTER, DATE_PART, is_compact_date
+from .columns import DATES, NODE
 
 _CALENDAR = re.compile(r"jan|gen|ene|[qt]1|mon(day)?$|janv|янв|1月", re.IGNORECASE)
 _YEAR = re.compile(r"(?<!\d)(1[89]|20)\d\d(?!\d)")

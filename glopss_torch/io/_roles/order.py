@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 
-from ._clocks import is_compact_date, is_unix_time
-from ._columns import COUNTS
-from ._grid import Grid
+from .._text.grid import Grid
+from .clocks import is_compact_date, is_unix_time
+from .columns import COUNTS
 
 _WHOLE_SECONDS = re.compile(r"(\d:\d\d:\d\d)(?![.\d])")
 _FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d)")

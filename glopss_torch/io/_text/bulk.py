@@ -17,13 +17,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from ._cells import MISSING, decimal_mark, to_numbers
-from ._encodings import UTF8, WESTERN, chosen_encoding, encoding_notes, find_encoding
-from ._grid import Grid, make_grid, split_cells
-from ._limits import check_values
-from ._options import Options
-from ._rows import SAMPLE
-from ._text import split_rows
+from .._limits import check_values
+from .._options import Options
+from .cells import MISSING, decimal_mark, to_numbers
+from .encodings import UTF8, WESTERN, chosen_encoding, encoding_notes, find_encoding
+from .grid import Grid, make_grid, split_cells
+from .rows import SAMPLE
+from .split import split_rows
 
 _LONG = 2**20  # bytes from which it pays
 _PIECE = 2**22  # bytes for one thread at a time

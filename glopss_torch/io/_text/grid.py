@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ._cells import SEPARATOR, Row, decimal_mark, to_numbers
-from ._limits import check_values
-from ._options import Options
-from ._rows import SAMPLE, find_roles
+from .._limits import check_values
+from .._options import Options
+from .cells import SEPARATOR, Row, decimal_mark, to_numbers
+from .rows import SAMPLE, find_roles
 
 _BLOCK = 2**17  # cells converted at once
 

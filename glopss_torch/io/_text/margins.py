@@ -2,7 +2,7 @@
 
 import re
 
-from ._cells import SEPARATOR, Row, is_date, is_missing, is_number, is_value
+from .cells import SEPARATOR, Row, is_date, is_missing, is_number, is_value
 
 _LEAST_SHORT_ROWS = 3
 

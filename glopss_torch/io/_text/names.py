@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ._cells import (
+from .cells import (
     decimal_mark,
     has_sign,
     is_date,

@@ -5,11 +5,11 @@ from collections import Counter
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from .._core.checks import listing
-from ._cells import SEPARATOR, Row, is_date, is_marked, is_missing, is_number, is_unit, is_value
-from ._margins import padded_short_rows, without_footer, without_preamble
-from ._names import is_header, may_be_data
-from ._options import Options
+from ..._core.checks import listing
+from .._options import Options
+from .cells import SEPARATOR, Row, is_date, is_marked, is_missing, is_number, is_unit, is_value
+from .margins import padded_short_rows, without_footer, without_preamble
+from .names import is_header, may_be_data
 
 SAMPLE = 200  # rows that decide the width and the header
 COMMENT = re.compile(rf"[ {SEPARATOR}]*(#(?!N/?A\b|NULL!)|%|//|![A-Za-z ])")

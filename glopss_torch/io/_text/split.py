@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
-from ._cells import SEPARATOR, Row, is_date, is_value
+from .cells import SEPARATOR, Row, is_date, is_value
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first wins a tie; a space is any whitespace
 _SNIFF_LINES = 200

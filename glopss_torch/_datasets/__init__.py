@@ -1,0 +1,1 @@
+"""Many named tables, and the one runner over them."""

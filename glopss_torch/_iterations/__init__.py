@@ -1,1 +1,0 @@
-"""Iterations that `Unrolled` turns into estimators: the base, and the three that ship."""

@@ -1,0 +1,1 @@
+"""The network of the general weights, for tables whose linked nodes move together."""

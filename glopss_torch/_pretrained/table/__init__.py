@@ -1,0 +1,1 @@
+"""`TableGLOPSS`: its inputs, its network and its estimator."""

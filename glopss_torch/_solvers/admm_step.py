@@ -1,5 +1,0 @@
-"""Pickles of `ADMMState` name this module."""
-
-from .admm.step import ADMMState
-
-__all__ = ["ADMMState"]

@@ -1,0 +1,1 @@
+"""Every format other than delimited text. `registry` lists them."""

@@ -1,0 +1,1 @@
+"""Which columns are nodes, which values are gaps, and what looks odd."""

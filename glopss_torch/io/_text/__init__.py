@@ -1,0 +1,1 @@
+"""From bytes of text to a rectangle of cells with a header."""
