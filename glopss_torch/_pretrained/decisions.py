@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._signals.dependence import Evidence
+from .._signals.dependence import PairTests
 
 # Of an edge by the general weights. On simulated validation tables it costs under 0.005 of the
 # best F-score, and it keeps out chance edges.
@@ -33,7 +33,7 @@ def general_edges(probability: Tensor, is_dependent: Tensor) -> Tensor:
     return is_dependent.view(-1, 1, 1) & likeliest(probability) & (probability > _LEAST_PROBABILITY)
 
 
-def supported(chosen: Tensor, probability: Tensor, found: Evidence) -> Tensor:
+def supported(chosen: Tensor, probability: Tensor, found: PairTests) -> Tensor:
     """The `chosen` pairs that pass the test, and in proportion to those, the likeliest others.
 
     Once a table has shown that it has links, the network can tell weak ones that no test could.

@@ -39,7 +39,7 @@ _LEAST_BAND = 8
 _PEAK = 6.0  # by which a season's power exceeds the most that chance gives, in backgrounds
 
 
-class Evidence(NamedTuple):
+class PairTests(NamedTuple):
     """Matrices are `[graphs, nodes, nodes]`."""
 
     passes: Tensor  # booleans, with false discoveries controlled over all pairs
@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
     news: Tensor  # the normal scores of what is new, [graphs, nodes, observations]; zero in gaps
 
 
-def evidence(x: Tensor, num_pairs: Tensor | None = None) -> Evidence:
+def evidence(x: Tensor, num_pairs: Tensor | None = None) -> PairTests:
     """Test every pair of `[graphs, nodes, observations]`, which is NaN in gaps.
 
     `num_pairs`, `[graphs]`, counts the pairs that were searched, if `x` has only some of the nodes.
@@ -56,7 +56,7 @@ def evidence(x: Tensor, num_pairs: Tensor | None = None) -> Evidence:
     seen = (~x.isnan()).float()
     if not x.numel():
         nothing = seen @ seen.mT
-        return Evidence(passes=nothing.bool(), common=nothing, lag=nothing.char(), news=seen)
+        return PairTests(passes=nothing.bool(), common=nothing, lag=nothing.char(), news=seen)
     scores = normal_scores(x).float()
     levels = _ranks(without_seasons(scores))
     news = _news(x, scores)
@@ -91,7 +91,7 @@ def evidence(x: Tensor, num_pairs: Tensor | None = None) -> Evidence:
         is_diffuse = torch.zeros_like(is_diffuse)
     rate = torch.where(is_diffuse, _RATE_IF_DIFFUSE, _FALSE_DISCOVERIES)
     passes = _discoveries(p_value, rate / num_pairs.clamp_min(1))
-    return Evidence(passes=passes, common=common, lag=best_lag, news=news.nan_to_num())
+    return PairTests(passes=passes, common=common, lag=best_lag, news=news.nan_to_num())
 
 
 def _news(x: Tensor, scores: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ def _news(x: Tensor, scores: Tensor) -> Tensor:
     stands_still = (steps == 0).sum(-1, keepdim=True) > x.shape[-1] / 2
     is_held = stands_still & (autocorrelations(scores)[..., :1] > _MEMORY_OF_STEPS)
     if is_held.any():
-        news = normal_scores(steps).float().where(is_held, news)
+        news = (steps / steps.nan_to_num().abs().amax(-1, keepdim=True)).float().where(is_held, news)
     return _without_memory(without_seasons(news))
 
 
@@ -189,7 +189,10 @@ def _band_medians(power: Tensor, width: int) -> Tensor:
 
 def _ranks(scores: Tensor) -> Tensor:
     """From about normal to about uniform, which gives a short table more power. Gaps are zero."""
-    spread = scores.square().nanmean(-1, keepdim=True).sqrt().clamp_min(1e-12)
+    squares = scores.square()
+    # The deviation of a normal row, and of a row of spikes about that of the spikes.
+    variance = squares.square().nansum(-1, keepdim=True) / (3 * squares.nansum(-1, keepdim=True))
+    spread = variance.nan_to_num().sqrt().clamp_min(1e-12)
     uniform = (scores / (spread * math.sqrt(2))).erf()
     return (uniform - uniform.nanmean(-1, keepdim=True)).nan_to_num()
 

@@ -14,7 +14,7 @@ from ..._estimator.base import takes_tables
 from ..._estimator.pairs import Pairs, allowed_matrices
 from ..._graph import Graph, with_warnings
 from ..._signals.common_causes import common_causes
-from ..._signals.dependence import MAX_LAG, Evidence, evidence
+from ..._signals.dependence import MAX_LAG, PairTests, evidence
 from ..._signals.prepare import Signals, dead_rows
 from ...unrolling._layered import working_dtype
 from ..base import NeuralGraph, Pretrained, layer_status, nodes_in_each, wanted_layers
@@ -206,7 +206,7 @@ class TableGLOPSS(Pretrained):
             yield by_neighbourhoods(table, learn, dtype, _WHOLE_UP_TO, self.progress)
 
     def _graph(
-        self, layout: Layout, depth: int, before: Beliefs, after: Beliefs, found: Evidence
+        self, layout: Layout, depth: int, before: Beliefs, after: Beliefs, found: PairTests
     ) -> Graph:
         chosen = likeliest(after.edge) & (after.edge > _LEAST_PROBABILITY)
         kept = supported(chosen, after.edge, found)
@@ -234,7 +234,7 @@ class TableGLOPSS(Pretrained):
         return DirectedNetwork.loss(beliefs, truth, nodes_in_each(graph))
 
 
-def _evidence(x: Tensor, probability: Tensor) -> Evidence:
+def _evidence(x: Tensor, probability: Tensor) -> PairTests:
     """Of a large table, only the nodes that the screen has left are tested, and all pairs count."""
     graphs, nodes, length = x.shape
     if nodes <= _WHOLE_UP_TO:
@@ -248,7 +248,7 @@ def _evidence(x: Tensor, probability: Tensor) -> Evidence:
         whole[:, left[:, None], left] = matrices
         return whole
 
-    return Evidence(
+    return PairTests(
         passes=in_whole(of_left.passes),
         common=in_whole(of_left.common),
         lag=in_whole(of_left.lag),

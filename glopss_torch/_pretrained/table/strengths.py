@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..._signals.dependence import MAX_LAG, Evidence
+from ..._signals.dependence import MAX_LAG, PairTests
 
 _NEIGHBOURS = 12  # that a node's edge is conditioned on, the likeliest
 _RIDGE = 1e-3  # so that duplicate neighbours do no harm
 _HELD = 2**22  # values of the neighbours' signals
 
 
-def strengths(weights: Tensor, found: Evidence) -> Tensor:
+def strengths(weights: Tensor, found: PairTests) -> Tensor:
     """Each edge's partial correlation, `[graphs, nodes, nodes]`, and zero for other pairs.
 
     It is that of the two nodes' news at their best lag, given one end's other neighbours at theirs.
