@@ -4,17 +4,17 @@ import json
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data, Dataset
 from torch_geometric.transforms import BaseTransform
 
-from ._core.checks import NodeError, as_tensor, check_choice
+from ._core.checks import NodeError, as_tensor
 from ._core.edges import with_edges
 from ._core.files import MANIFEST, digest
-from ._core.options import Configurable
+from ._core.options import Configurable, Option, one_of
 from ._core.parameters import reset_unless_frozen
 from ._estimator.base import ragged_edges
 from ._estimator.pairs import Pairs, given_pairs
@@ -38,7 +38,7 @@ class GraphLayer(Configurable):
         [[0, 1, 2, 3], [2, 3, 0, 1]]
     """
 
-    _assignable = ("rescale",)
+    _declared: ClassVar[dict[str, Option]] = {"rescale": Option(one_of(None, "mean", "max"))}
 
     def __init__(self, estimator: nn.Module, *, rescale: str | None = None) -> None:
         super().__init__()
@@ -46,7 +46,6 @@ class GraphLayer(Configurable):
             raise TypeError(f"estimator={estimator!r} is no module; pass one, such as GLOPSS()")
         self.estimator = estimator
         self.rescale = rescale
-        self._apply_options()
 
     def forward(
         self, x: Tensor, batch: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
@@ -64,9 +63,6 @@ class GraphLayer(Configurable):
 
     def extra_repr(self) -> str:
         return f"rescale={self.rescale!r}"
-
-    def _apply_options(self) -> None:
-        check_choice("rescale", self.rescale, (None, "mean", "max"))
 
     def _edges(
         self, x: Tensor, batch: Tensor | None, known: dict[str, Any]

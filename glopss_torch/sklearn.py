@@ -8,14 +8,12 @@ import torch
 from torch import nn
 
 from ._core.extras import import_extra
-from ._core.progress import progress_bar
 from ._datasets.group import Nodes, TableGroup, measure_of, upper_pairs
 from ._estimator.base import options_of
 from ._glopss.estimator import GLOPSS
 
 if not TYPE_CHECKING:
     import_extra("sklearn", extra="sklearn", purpose="for glopss_torch.sklearn")
-from collections.abc import Mapping
 
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
@@ -68,15 +66,9 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """`[tables, pairs]`, in the order of `get_feature_names_out`."""
         check_is_fitted(self)
-        group = _group(X)
         nodes = Nodes(size=self.num_nodes_, names=self.node_names_)
-        rows = []
-        with progress_bar(len(group), "tables", self.progress) as bar:
-            for _, matrices in group.matrices(nodes, measure_of(self._configured())):
-                i, j = upper_pairs(nodes.size, matrices.device)
-                rows.append(matrices[:, i, j].cpu())
-                bar.update(len(matrices))
-        return torch.cat(rows).numpy()
+        measured = _group(X).rows(nodes, measure_of(self._configured()), self.progress)
+        return torch.stack([row.cpu() for _, row in measured]).numpy()
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """`"a -- b"` for each pair. `input_features` names the nodes, where the tables did not."""
@@ -137,26 +129,13 @@ class GraphFeatures(TransformerMixin, BaseEstimator):
         return estimator
 
 
-class _ByNode:
-    """Tables of observations × nodes, each turned when it is asked for. Named ones need no turn."""
-
-    def __init__(self, tables: Any) -> None:
-        self.tables = tables
-        self.name: Any = int
-        if isinstance(tables, Mapping) or hasattr(tables, "iloc"):
-            self.tables = [table for _, table in tables.items()]
-            self.name = list(tables.keys()).__getitem__
-
-    def __len__(self) -> int:
-        return len(self.tables)
-
-    def __getitem__(self, place: int) -> Any:
-        table = self.tables[place]
-        if isinstance(table, torch.Tensor):
-            return table.transpose(0, -1)
-        return (
-            table if hasattr(table, "iloc") or hasattr(table, "names") else np.asanyarray(table).T
-        )
+def _by_node(table: Any) -> Any:
+    """From observations × nodes. A table that has names needs no turn."""
+    if isinstance(table, torch.Tensor):
+        return table.transpose(0, -1)
+    if hasattr(table, "iloc") or hasattr(table, "names"):
+        return table
+    return np.asanyarray(table).T
 
 
 def _group(tables: Any) -> TableGroup:
@@ -166,4 +145,4 @@ def _group(tables: Any) -> TableGroup:
             tables = column
     if getattr(tables, "ndim", None) == 2:
         raise ValueError("X is one table; pass a list of tables, each of observations × nodes")
-    return TableGroup(_ByNode(tables), called="X")
+    return TableGroup(tables, called="X", convert=_by_node)

@@ -1,8 +1,10 @@
 """Every code block of the manual runs, and its links lead somewhere."""
 
+import io
 import re
 import shlex
 import subprocess
+from contextlib import redirect_stdout
 
 import numpy as np
 import pandas as pd
@@ -34,11 +36,20 @@ def _files_of_the_manual(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_code_and_links(page, glopss):
     text, namespace = page.read_text("utf-8"), {}
+    printed = ""
     for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         assert language in ("python", "bash", "text", "{toctree}", "{eval-rst}")
         if language == "python":
-            exec(code, namespace)
-        for line in code.splitlines() if language == "bash" else ():
+            with redirect_stdout(io.StringIO()) as output:
+                exec(code, namespace)
+            printed = output.getvalue()
+        if language == "text" and printed:
+            assert printed.split() == code.split()
+            printed = ""
+        if language != "bash":
+            continue
+        printed = ""
+        for line in code.splitlines():
             program, *arguments = shlex.split(line, comments=True)
             if program == "make":  # a dry run, since these tests are what it runs
                 subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)

@@ -1,6 +1,7 @@
 """Files that a release wrote still load. They are never rewritten."""
 
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,41 @@ import pytest
 import torch
 from torch_geometric.data import Data
 
-from glopss_torch import GLOPSS, NeuralGLOPSS, TableGLOPSS, UnrolledGLOPSS
+from glopss_torch import GLOPSS, NeuralGLOPSS, Solution, TableGLOPSS, TableGraph, UnrolledGLOPSS
 from glopss_torch.batch import Report
 from glopss_torch.io._graphs.read import read_graph
 from glopss_torch.synthetic import sample_table
 from glopss_torch.unrolling import Unrolled
-from tests.support import ROOT, assert_same
+from tests.support import ROOT, assert_same, finish, launch
 
 STORED = ROOT / "tests/stored/1"
+X = torch.from_numpy(np.load(STORED / "expected.npz")["x"])
+SECOND = STORED.with_name("2")
+THIRD = STORED.with_name("3")
+FOURTH = STORED.with_name("4")
+SIXTH = STORED.with_name("6")
+COLD_LOAD = """
+import sys, torch
+for path in sys.argv[1:]:
+    torch.load(path, weights_only=False)
+"""
+
+
+def pickled(name):
+    return torch.load(STORED / f"pickles/{name}.pt", weights_only=False)
+
+
+@pytest.fixture(scope="module")
+def third():
+    return torch.load(THIRD / "pickles.pt", weights_only=False), torch.load(THIRD / "expected.pt")
+
+
+@pytest.fixture(scope="module")
+def sixth():
+    return torch.load(SIXTH / "pickles.pt", weights_only=False), torch.load(SIXTH / "expected.pt")
+
+
+# Weights, checkpoints and configs
 
 
 @pytest.mark.parametrize(
@@ -34,18 +62,56 @@ def test_a_run_resumes_with_its_config(glopss, tmp_path):
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 4
 
 
-def test_a_batch_folder_resumes(glopss, tmp_path):
-    np.save(tmp_path / "stack.npy", np.load(STORED / "expected.npz")["x"].T[None])
-    shutil.copytree(STORED / "batch", tmp_path / "out", copy_function=shutil.copy)
-    message = glopss("batch", tmp_path / "stack.npy", "-o", tmp_path / "out")[2]
-    assert "1 were there already" in message
+def test_the_shipped_weights_give_the_output_that_they_gave():
+    """So the inputs that they were trained on cannot change unnoticed."""
+    expected = pickled("expected")["shipped"]
+    assert_same(UnrolledGLOPSS.from_pretrained()(X), expected["unrolled"], 1e-11)
+    assert_same(NeuralGLOPSS.from_pretrained()(X).probability, expected["neural"], 1e-9)
 
 
-def pickled(name):
-    return torch.load(STORED / f"pickles/{name}.pt", weights_only=False)
+def test_the_general_weights_give_the_output_that_they_gave():
+    expected = torch.load(SECOND / "expected.pt")
+    found = NeuralGLOPSS.from_pretrained("general")(expected["x"])
+    assert_same(found.probability, expected["general"], 1e-5)
 
 
-X = torch.from_numpy(np.load(STORED / "expected.npz")["x"])
+def test_the_simulators_behind_the_general_weights_draw_what_they_drew(third):
+    for model, x in third[1]["tables"].items():
+        drawn = sample_table(model, 6, num_signals=12, seed=1).x
+        if model not in ("laplacian", "markov"):  # the signs of eigenvectors depend on the machine
+            torch.testing.assert_close(drawn, x, equal_nan=True)
+
+
+def test_a_run_with_a_warm_start_loads_and_resumes(third, glopss, tmp_path):
+    expected = third[1]
+    layers = UnrolledGLOPSS.from_pretrained(THIRD / "last.ckpt").train()
+    assert_same(layers(expected["x"]), expected["checkpoint"])
+    table = NeuralGLOPSS.from_pretrained(THIRD / "table_weights.pt")
+    assert_same(table(expected["x"]), expected["adjacency"]["table"], 1e-5)
+    shutil.copy(THIRD / "last.ckpt", tmp_path)
+    options = ("--output", tmp_path, "--resume", "--trainer.max_epochs=2")
+    assert glopss("train", "--config", THIRD / "config.yaml", *options)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("weights", "folder"),
+    [(FOURTH / "table.pt", FOURTH), (None, STORED.with_name("5"))],
+    ids=["the first stage", "as shipped"],
+)
+def test_the_table_weights_give_the_output_that_they_gave(weights, folder):
+    expected = torch.load(folder / "expected.pt")
+    found = TableGLOPSS.from_pretrained(weights)(expected["x"])
+    for field in ("adjacency", "probability", "sign", "direction"):
+        assert_same(getattr(found, field), expected[field], 1e-4)
+
+
+def test_the_weights_of_a_shipped_iteration_load_with_no_class_given():
+    expected = torch.load(FOURTH / "expected.pt")
+    model = Unrolled.from_pretrained(FOURTH / "dual_gradient.pt")
+    assert_same(model(expected["x"].nan_to_num()), expected["dual_gradient"])
+
+
+# Pickles
 
 
 @pytest.mark.parametrize("name", ["degree", "penalties", "admm", "unrolled", "neural", "latent"])
@@ -75,23 +141,6 @@ def test_pickled_adapters_work():
     assert adapters["report"] == Report(1, 2, {"a": "b"})
 
 
-def test_the_shipped_weights_give_the_output_that_they_gave():
-    """So the inputs that they were trained on cannot change unnoticed."""
-    expected = pickled("expected")["shipped"]
-    assert_same(UnrolledGLOPSS.from_pretrained()(X), expected["unrolled"], 1e-11)
-    assert_same(NeuralGLOPSS.from_pretrained()(X).probability, expected["neural"], 1e-9)
-
-
-SECOND = STORED.with_name("2")
-
-
-def test_a_batch_folder_of_version_2_resumes_after_its_input_has_moved(glopss, tmp_path):
-    np.save(tmp_path / "stack.npy", torch.load(SECOND / "expected.pt")["x"].numpy().T[None])
-    shutil.copytree(SECOND / "batch", tmp_path / "out", copy_function=shutil.copy)
-    arguments = ("batch", tmp_path / "stack.npy", "-o", tmp_path / "out", "--method", "auto")
-    assert "1 were there already" in glopss(*arguments)[2]
-
-
 @pytest.mark.parametrize("name", ["prior", "bootstrap", "table"])
 def test_pickles_of_priors_the_bootstrap_and_table_networks(name):
     stored = torch.load(SECOND / "pickles.pt", weights_only=False)
@@ -101,20 +150,6 @@ def test_pickles_of_priors_the_bootstrap_and_table_networks(name):
         assert_same(graph, expected["adjacency"][name], 1e-5)
         if field := {"bootstrap": "frequency", "table": "probability"}.get(name):
             assert_same(getattr(graph, field), expected[field], 1e-5)
-
-
-def test_the_general_weights_give_the_output_that_they_gave():
-    expected = torch.load(SECOND / "expected.pt")
-    found = NeuralGLOPSS.from_pretrained("general")(expected["x"])
-    assert_same(found.probability, expected["general"], 1e-5)
-
-
-THIRD = STORED.with_name("3")
-
-
-@pytest.fixture(scope="module")
-def third():
-    return torch.load(THIRD / "pickles.pt", weights_only=False), torch.load(THIRD / "expected.pt")
 
 
 def test_every_kind_of_pickled_estimator_keeps_its_graph_its_options_and_its_state(third):
@@ -146,79 +181,6 @@ def test_pickled_tables_findings_and_training_objects(third):
     assert others["learner"](expected["x"]).adjacency.shape == (9, 9)
     drawn = others["data"].draw(np.random.default_rng(0))
     torch.testing.assert_close(drawn, expected["drawn"], equal_nan=True)
-
-
-def test_the_simulators_behind_the_general_weights_draw_what_they_drew(third):
-    for model, x in third[1]["tables"].items():
-        drawn = sample_table(model, 6, num_signals=12, seed=1).x
-        if model not in ("laplacian", "markov"):  # the signs of eigenvectors depend on the machine
-            torch.testing.assert_close(drawn, x, equal_nan=True)
-
-
-def test_an_exported_program_runs(third):
-    GLOPSS()  # which registers the operators
-    program = torch.export.load(THIRD / "exported.pt2").module()
-    assert_same(program(third[1]["x"]), third[1]["exported"])
-
-
-def test_a_run_with_a_warm_start_loads_and_resumes(third, glopss, tmp_path):
-    expected = third[1]
-    layers = UnrolledGLOPSS.from_pretrained(THIRD / "last.ckpt").train()
-    assert_same(layers(expected["x"]), expected["checkpoint"])
-    table = NeuralGLOPSS.from_pretrained(THIRD / "table_weights.pt")
-    assert_same(table(expected["x"]), expected["adjacency"]["table"], 1e-5)
-    shutil.copy(THIRD / "last.ckpt", tmp_path)
-    options = ("--output", tmp_path, "--resume", "--trainer.max_epochs=2")
-    assert glopss("train", "--config", THIRD / "config.yaml", *options)[0] == 0
-
-
-@pytest.mark.parametrize("format", ["csv", "tsv", "graphml", "npz", "pt"])
-def test_graph_files_open(format, third):
-    graph = read_graph(THIRD / f"graphs/graph.{format}", list("abcdefghi"))
-    assert_same(graph.graph(), third[1]["written"])
-    assert set(graph.values) == {"weight", "probability", "frequency"}
-
-
-@pytest.mark.parametrize(
-    "method", ["glopss --degree 3 --solver newton --max-iter 50", "auto --bootstrap 2", "unrolled"]
-)
-def test_batch_folders_of_each_method_resume(method, third, glopss, tmp_path):
-    (tmp_path / "tables").mkdir()
-    frame = pd.DataFrame(third[1]["x"].T.numpy(), columns=list("abcdefghi"))
-    frame.to_csv(tmp_path / "tables/one.csv", index=False, lineterminator="\n")
-    words = method.split()
-    shutil.copytree(THIRD / f"batch_{words[0]}", tmp_path / "out", copy_function=shutil.copy)
-    message = glopss("batch", tmp_path / "tables", "-o", tmp_path / "out", "--method", *words)[2]
-    assert "1 were there already" in message
-
-
-FOURTH = STORED.with_name("4")
-
-
-@pytest.mark.parametrize(
-    ("weights", "folder"),
-    [(FOURTH / "table.pt", FOURTH), (None, STORED.with_name("5"))],
-    ids=["the first stage", "as shipped"],
-)
-def test_the_table_weights_give_the_output_that_they_gave(weights, folder):
-    expected = torch.load(folder / "expected.pt")
-    found = TableGLOPSS.from_pretrained(weights)(expected["x"])
-    for field in ("adjacency", "probability", "sign", "direction"):
-        assert_same(getattr(found, field), expected[field], 1e-4)
-
-
-def test_the_weights_of_a_shipped_iteration_load_with_no_class_given():
-    expected = torch.load(FOURTH / "expected.pt")
-    model = Unrolled.from_pretrained(FOURTH / "dual_gradient.pt")
-    assert_same(model(expected["x"].nan_to_num()), expected["dual_gradient"])
-
-
-SIXTH = STORED.with_name("6")
-
-
-@pytest.fixture(scope="module")
-def sixth():
-    return torch.load(SIXTH / "pickles.pt", weights_only=False), torch.load(SIXTH / "expected.pt")
 
 
 def test_pickled_iterations_and_table_networks_keep_their_graphs_options_and_state(sixth):
@@ -254,10 +216,40 @@ def test_pickled_results_of_tests_and_features(sixth):
     assert_same(others["learner"](expected["x"]), expected["adjacency"]["dual_gradient"], 1e-5)
 
 
+def test_pickles_load_with_no_earlier_import():
+    paths = [*STORED.glob("pickles/*.pt"), *STORED.parent.glob("*/pickles.pt")]
+    finish(launch("-c", COLD_LOAD, *paths, command=[sys.executable]))
+
+
+# Exported programs
+
+
+def test_an_exported_program_runs(third):
+    GLOPSS()  # which registers the operators
+    program = torch.export.load(THIRD / "exported.pt2").module()
+    assert_same(program(third[1]["x"]), third[1]["exported"])
+
+
 def test_an_exported_program_returns_its_graph(sixth):
     GLOPSS()  # which registers the operators
     graph = torch.export.load(SIXTH / "exported_graph.pt2").module()(sixth[1]["x"])
     assert_same(graph.adjacency, sixth[1]["exported"])
+
+
+def test_graphs_keep_the_names_that_exported_programs_know():
+    names = torch.utils._pytree.SERIALIZED_TYPE_TO_PYTHON_TYPE
+    assert names["glopss_torch._estimators.table.TableGraph"] is TableGraph
+    assert names["glopss_torch._solve.Solution"] is Solution
+
+
+# Graph files
+
+
+@pytest.mark.parametrize("format", ["csv", "tsv", "graphml", "npz", "pt"])
+def test_graph_files_open(format, third):
+    graph = read_graph(THIRD / f"graphs/graph.{format}", list("abcdefghi"))
+    assert_same(graph.graph(), third[1]["written"])
+    assert set(graph.values) == {"weight", "probability", "frequency"}
 
 
 @pytest.mark.parametrize("format", ["csv", "graphml", "npz"])
@@ -265,6 +257,36 @@ def test_graph_files_with_signs_open(format, sixth):
     graph = read_graph(SIXTH / f"graph.{format}", list("abcdef"))
     assert_same(graph.graph(), sixth[1]["adjacency"]["table bootstrap"])
     assert set(graph.values) == {"weight", "probability", "sign", "direction", "frequency"}
+
+
+# Batch folders
+
+
+def test_a_batch_folder_resumes(glopss, tmp_path):
+    np.save(tmp_path / "stack.npy", np.load(STORED / "expected.npz")["x"].T[None])
+    shutil.copytree(STORED / "batch", tmp_path / "out", copy_function=shutil.copy)
+    message = glopss("batch", tmp_path / "stack.npy", "-o", tmp_path / "out")[2]
+    assert "1 were there already" in message
+
+
+def test_a_batch_folder_of_version_2_resumes_after_its_input_has_moved(glopss, tmp_path):
+    np.save(tmp_path / "stack.npy", torch.load(SECOND / "expected.pt")["x"].numpy().T[None])
+    shutil.copytree(SECOND / "batch", tmp_path / "out", copy_function=shutil.copy)
+    arguments = ("batch", tmp_path / "stack.npy", "-o", tmp_path / "out", "--method", "auto")
+    assert "1 were there already" in glopss(*arguments)[2]
+
+
+@pytest.mark.parametrize(
+    "method", ["glopss --degree 3 --solver newton --max-iter 50", "auto --bootstrap 2", "unrolled"]
+)
+def test_batch_folders_of_each_method_resume(method, third, glopss, tmp_path):
+    (tmp_path / "tables").mkdir()
+    frame = pd.DataFrame(third[1]["x"].T.numpy(), columns=list("abcdefghi"))
+    frame.to_csv(tmp_path / "tables/one.csv", index=False, lineterminator="\n")
+    words = method.split()
+    shutil.copytree(THIRD / f"batch_{words[0]}", tmp_path / "out", copy_function=shutil.copy)
+    message = glopss("batch", tmp_path / "tables", "-o", tmp_path / "out", "--method", *words)[2]
+    assert "1 were there already" in message
 
 
 def test_a_batch_folder_of_the_table_method_resumes(sixth, glopss, tmp_path):

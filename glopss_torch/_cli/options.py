@@ -1,6 +1,7 @@
 """From parsed options to an estimator, a device and the reader's arguments."""
 
 from argparse import Namespace
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -15,22 +16,11 @@ from .. import (
     UnrolledGLOPSS,
 )
 from .._pretrained.automatic import Automatic
+from ..io._options import Options
+from .shared_options import METHODS
 
 PREPARED_METHODS = ("auto", "table")  # which allow for trends and spikes by themselves
 
-_GLOPSS_INPUTS = ("metric", "prior", "prior_strength", "allowed")
-_TAKES = {
-    "glopss": ("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter", *_GLOPSS_INPUTS),
-    "auto": (),
-    "table": ("degree", "checkpoint", "allowed", "list_strength"),
-    "unrolled": ("degree", "checkpoint"),
-    "neural": ("checkpoint",),
-    "latent": ("num_hidden", "tol", "max_iter"),
-}
-_READER_OPTIONS = (
-    *("nodes_in", "key", "select", "drop", "header", "decimal", "header_row", "rows"),
-    *("missing", "long", "value", "channel", "encoding"),
-)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -53,7 +43,7 @@ def optional_estimator(options: Namespace, device: torch.device) -> Estimator | 
 
 def method_options(options: Namespace) -> dict[str, Any]:
     """Those that were given, of the options that only some methods take."""
-    names = {name for taken in _TAKES.values() for name in taken}
+    names = {name for taken in METHODS.values() for name in taken}
     given = {name: value for name, value in vars(options).items() if value is not None}
     return {name: value for name, value in given.items() if name in names}
 
@@ -62,7 +52,7 @@ def _plain_estimator(options: Namespace) -> Estimator:
     method = options.method
     given = method_options(options)
     for name in given:
-        if name not in _TAKES[method]:
+        if name not in METHODS[method]:
             raise ValueError(f"`{name}` does not go with --method {method}; leave it out")
     if "prior_strength" in given and "prior" not in given:
         raise ValueError("`prior_strength` is for a prior; add `prior`")
@@ -94,8 +84,8 @@ def make_device(name: str) -> torch.device:
 
 def table_options(options: Namespace) -> dict[str, Any]:
     """The keyword arguments of `read_table`."""
-    given = {name: getattr(options, name) for name in _READER_OPTIONS}
+    given = {field.name: getattr(options, field.name) for field in fields(Options)}
     given["delimiter"] = _DELIMITERS.get(options.delimiter, options.delimiter)
-    if options.repeats:
-        given["repeats"] = options.repeats
+    if options.repeats is None:
+        del given["repeats"]
     return given

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from .._core.files import check_distinct, replacing
-from ..io._graphs.write import as_cell
+from ..io._graphs.write import write_columns
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -31,7 +31,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | 
 
 
 def save_picture(figure: Any, path: Path, dpi: int = 160) -> None:
-    """Whole or not at all."""
+    """Save the figure. A failure leaves any earlier file of that name as it was."""
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=dpi)
 
@@ -66,9 +66,4 @@ def check_table_name(path: Path | None) -> None:
 def write_frame(frame: Any, path: Path | None) -> None:
     """As CSV, with names that a spreadsheet takes for text."""
     with text_output(path) as file:
-        file.write(",".join(frame.columns) + "\n")
-        for row in frame.itertuples(index=False):
-            cells = [
-                f"{cell:.6g}" if isinstance(cell, float) else as_cell(str(cell)) for cell in row
-            ]
-            file.write(",".join(cells) + "\n")
+        write_columns([frame.to_dict("list")], file, digits=6)

@@ -4,9 +4,9 @@ from argparse import Action, ArgumentParser, RawDescriptionHelpFormatter
 from pathlib import Path
 from typing import Any
 
+from .._core.choices import GRAPH_FORMATS
 from .shared_options import METHODS, add_estimator_options, add_method, add_table_options
 
-_FORMATS = ("csv", "tsv", "graphml", "npz", "pt")
 _COMMANDS = {  # each with its summary and an example
     "demo": (
         "make a network with hidden nodes, learn it, score it, draw it",
@@ -117,7 +117,7 @@ def _learn(parser: ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="FILE",
-        help=f"where to write the graph, as .{', .'.join(_FORMATS)} "
+        help=f"where to write the graph, as .{', .'.join(GRAPH_FORMATS)} "
         "(default: an edge list on standard output)",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the graph, as .png, .svg or .pdf")
@@ -192,7 +192,9 @@ def _batch(parser: ArgumentParser) -> None:
         help="observations from one window's start to the next; more gives fewer graphs "
         "(default: the window's length)",
     )
-    add("--format", choices=_FORMATS, default="csv", help="of each graph's file (default: csv)")
+    add(
+        "--format", choices=GRAPH_FORMATS, default="csv", help="of each graph's file (default: csv)"
+    )
     add(
         "--batch-size",
         type=int,

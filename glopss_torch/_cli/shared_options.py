@@ -4,8 +4,19 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any
 
-METHODS = ("table", "glopss", "auto", "unrolled", "neural", "latent")
-_SOLVERS = ("auto", "compiled", "newton", "sparse", "triton", "admm", "grass")
+from .._core.choices import METRICS, SOLVERS
+
+METHODS = {  # each with the options that it takes, of those that only some take
+    "table": ("degree", "checkpoint", "allowed", "list_strength"),
+    "glopss": (
+        *("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter"),
+        *("metric", "prior", "prior_strength", "allowed"),
+    ),
+    "auto": (),
+    "unrolled": ("degree", "checkpoint"),
+    "neural": ("checkpoint",),
+    "latent": ("num_hidden", "tol", "max_iter"),
+}
 
 
 def add_method(group: Any, default: str | None, otherwise: str = "") -> None:
@@ -51,7 +62,7 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
     add = parser.add_argument_group("--method glopss").add_argument
     add(
         "--metric",
-        choices=("euclidean", "cosine", "precomputed"),
+        choices=METRICS,
         help="how far apart two nodes are; 'precomputed' takes the table as squared distances "
         "(default: euclidean)",
     )
@@ -92,9 +103,9 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
     )
     add(
         "--solver",
-        choices=_SOLVERS,
+        choices=SOLVERS,
         metavar="NAME",
-        help=f"one of {', '.join(_SOLVERS)}; all give the same graph (default: auto)",
+        help=f"one of {', '.join(SOLVERS)}; all give the same graph (default: auto)",
     )
     add(
         "--tol",

@@ -72,6 +72,13 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
         raise ValueError(f"{name}={value!r} is out of range; pass a finite number, {least}")
 
 
+def check_share(name: str, value: Any) -> None:
+    """`value` is a number from 0 to 1."""
+    check_positive(name, value, or_zero=True)
+    if value > 1:
+        raise ValueError(f"{name}={value!r} is out of range; pass 0 to 1")
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     """`value` is a whole number, `least` or more."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:

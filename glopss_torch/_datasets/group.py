@@ -2,24 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import NodeError, as_tensor, listing
+from .._core.checks import NodeError, listing
 from .._core.precision import widest
+from .._core.progress import progress_bar
 from .._estimator.base import graphs_of
 from .._graph import Graph
-from .._signals.named import LOOKS_LIKE_CORRELATIONS, is_correlation_matrix, split_names
+from .._signals.named import LOOKS_LIKE_CORRELATIONS, is_correlation_matrix
 from .._signals.prepare import dead_rows
+from .runner import Failure, Item, as_item, in_chunks, isolating
 
 # From tables of `[nodes, observations]` to a symmetric matrix for each, `[tables, nodes, nodes]`.
 Measure = Callable[[Sequence[Tensor]], Tensor]
 
-_HELD_VALUES = 2**22  # of the signals and the matrices that are worked on at once
 _MOST_AT_ONCE = 64  # tables, so that progress shows
 
 
@@ -63,11 +65,6 @@ class Nodes:
             )
 
 
-class Measured(NamedTuple):
-    tables: list[Tensor]
-    matrices: Tensor  # [tables, nodes, nodes]
-
-
 class TableGroup:
     """A tensor of tables, a list, a mapping or a dataset of them, or one table; read on demand.
 
@@ -75,8 +72,11 @@ class TableGroup:
         keys: Those of a mapping or a Series, or None.
     """
 
-    def __init__(self, tables: Any, called: str) -> None:
+    def __init__(
+        self, tables: Any, called: str, convert: Callable[[Any], Any] = lambda x: x
+    ) -> None:
         self.called = called
+        self._convert = convert  # each table, when it is read
         self.keys: list[Any] | None = None
         self._label: Callable[[int], Any] = int
         is_series = hasattr(tables, "iloc") and tables.ndim == 1
@@ -137,102 +137,72 @@ class TableGroup:
             names |= dict.fromkeys(of_table or ())
         return Nodes(size=len(names), names=list(names), may_lack_some=True)
 
-    def matrices(self, nodes: Nodes, measure: Measure) -> Iterator["Measured"]:
-        """The measure of every table, some at a time."""
-        waiting: dict[int, Tensor] = {}
-        held = 0
+    def rows(
+        self, nodes: Nodes, measure: Measure, progress: bool
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each table, and its measure as a row of values on pairs."""
+        items = (Item(place, self.table(place, nodes), nodes.names) for place in range(len(self)))
         square = []
-        dead: dict[int, list[int]] = {}
-        for place in range(len(self)):
-            waiting[place] = self.table(place, nodes)
-            if is_correlation_matrix(waiting[place]):
-                square.append(place)
-            held += waiting[place].numel() + nodes.size**2
-            if held > _HELD_VALUES or len(waiting) == _MOST_AT_ONCE or place == len(self) - 1:
-                matrices, left_out = self._measured(waiting, nodes, measure)
-                dead |= left_out
-                yield Measured(list(waiting.values()), matrices)
-                waiting = {}
-                held = 0
+        dead = []
+        with progress_bar(len(self), "tables", progress) as bar:
+            for chunk in in_chunks(items, _MOST_AT_ONCE):
+                results = isolating(partial(_measured, measure), chunk)
+                for item, result in zip(chunk, results, strict=True):
+                    label = repr(self._label(item.place))
+                    if isinstance(result, Failure):
+                        raise self._fault(item.place, result.reason)
+                    matrix, left_out = result
+                    if is_correlation_matrix(item.x):
+                        square.append(label)
+                    if left_out:
+                        dead.append(f"{listing(map(repr, left_out))} in table {label}")
+                    yield item.x, matrix[upper_pairs(nodes.size, matrix.device)]
+                bar.update(len(chunk))
         if square:
-            labels = listing(repr(self._label(place)) for place in square)
             warnings.warn(
-                f"each of the table(s) {labels} of {self.called} {LOOKS_LIKE_CORRELATIONS}",
+                f"each of the table(s) {listing(square)} of {self.called} {LOOKS_LIKE_CORRELATIONS}",
                 stacklevel=2,
             )
-        self.warn_of_dead_nodes(dead, nodes, "their pairs are left out there")
-
-    def warn_of_dead_nodes(self, dead: dict[int, list[int]], nodes: Nodes, effect: str) -> None:
-        """Name them. `dead` has the nodes that are constant or empty, by their table's place."""
-        names = nodes.names or range(nodes.size)
-        cases = [
-            f"{listing(repr(names[node]) for node in of_table)} in table {self._label(place)!r}"
-            for place, of_table in dead.items()
-        ]
-        if cases:
+        if dead:
             warnings.warn(
-                f"in {len(cases)} table(s) of {self.called}, some nodes are constant or empty, "
-                f"and {effect}: {listing(cases)}",
+                f"in {len(dead)} table(s) of {self.called}, some nodes are constant or empty, "
+                f"and their pairs are left out there: {listing(dead)}",
                 stacklevel=2,
             )
 
     def _read(self, place: int) -> tuple[Tensor, list[Any] | None]:
+        """The table and its names, with any nodes that the reader left out as empty."""
         try:
-            table = self._tables[place]
-            x, names = split_names(table)
-            x = as_tensor("it", x)
+            _, x, names, empty = as_item(place, self._convert(self._tables[place]))
         except (TypeError, ValueError) as error:
             raise self._fault(place, str(error)) from None
-        if x.ndim != 2 or len(x) < 2:
-            raise self._fault(
-                place,
-                f"it has shape {tuple(x.shape)}; give two nodes or more, "
-                "each with its observations",
-            )
-        empty = list(getattr(table, "empty_nodes", ()))  # which the reader left out
+        if len(x) < 2:
+            raise self._fault(place, f"it has shape {tuple(x.shape)}; give two nodes or more")
         if names is not None and empty:
-            x = nn.functional.pad(x, (0, 0, 0, len(empty)), value=torch.nan)
-            names = names + empty
-        return x.detach(), names
-
-    def _measured(
-        self, tables: dict[int, Tensor], nodes: Nodes, measure: Measure
-    ) -> tuple[Tensor, dict[int, list[int]]]:
-        """Their matrices, and the dead nodes that had to be left out of each."""
-        with suppress(ValueError):
-            return measure(list(tables.values())), {}
-        matrices = []
-        dead = {}
-        for place, x in tables.items():
-            matrix, left_out = self._measured_alone(place, x, nodes, measure)
-            matrices.append(matrix)
-            if left_out:
-                dead[place] = left_out
-        return torch.cat(matrices), dead
-
-    def _measured_alone(
-        self, place: int, x: Tensor, nodes: Nodes, measure: Measure
-    ) -> tuple[Tensor, list[int]]:
-        is_dead = dead_rows(x)
-        live = (~is_dead).nonzero().view(-1)
-        names = nodes.names or range(nodes.size)
-        try:
-            if 2 <= len(live) < len(x):
-                with suppress(ValueError):
-                    return measure([x]), []
-                names = [names[node] for node in live.tolist()]
-                of_live = measure([x[live]])
-                matrix = of_live.new_zeros(1, len(x), len(x))
-                matrix[:, live[:, None], live] = of_live
-                return matrix, is_dead.nonzero().view(-1).tolist()
-            return measure([x]), []
-        except NodeError as error:
-            raise self._fault(place, error.named(names)) from None
-        except ValueError as error:
-            raise self._fault(place, str(error)) from None
+            return nn.functional.pad(x, (0, 0, 0, len(empty)), value=torch.nan), [*names, *empty]
+        return x, names
 
     def _fault(self, place: int, reason: str) -> ValueError:
         return ValueError(f"table {self._label(place)!r} of {self.called}: {reason}")
+
+
+def _measured(measure: Measure, items: list[Item]) -> list[tuple[Tensor, list[Any]]]:
+    """Each table's matrix, and the dead nodes that a table on its own had to do without."""
+    try:
+        return [(matrix, []) for matrix in measure([item.x for item in items])]
+    except ValueError:
+        _, x, names, _ = items[0]
+        is_dead = dead_rows(x)
+        if len(items) > 1 or not 0 < is_dead.sum() < len(x) - 1:
+            raise
+    live = (~is_dead).nonzero().view(-1)
+    try:
+        (of_live,) = measure([x[live]])
+    except NodeError as error:
+        raise NodeError(error.problem, live[[*error.nodes]].tolist()) from None
+    matrix = of_live.new_zeros(len(x), len(x))
+    matrix[live[:, None], live] = of_live
+    return [(matrix, list(compress(names or range(len(x)), is_dead.tolist())))]
 
 
 def measure_of(estimator: Any) -> Measure:

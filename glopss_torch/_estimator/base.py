@@ -9,27 +9,40 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from itertools import chain
 from os import PathLike
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import NodeError, check_choice
+from .._core.checks import NodeError
 from .._core.construction import plain_attributes, rebuild, stored_construction
 from .._core.guard import guarded
 from .._core.layout import padded_tables, pair_mask
-from .._core.options import Configurable
+from .._core.options import Configurable, Option, check_flag, one_of
 from .._core.parameters import call_like, reset_unless_frozen
 from .._graph import Graph, with_names, without_mask
 from .._signals.named import split_names
 from .._signals.prepare import Signals, dead_rows, prepare
 from .losses import error_in_shape, undirected
-from .ragged import Pairs, padded_edges, pairs_among
+from .pairs import Pairs
+from .ragged import padded_edges, pairs_among
 from .record import load_weights, make_record, open_record, write_record
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ASYMMETRY = 1e-5  # of the weights from `estimate`, relative to the largest
+
+
+INPUT_OPTIONS = {"standardize": Option(check_flag), "nan_policy": Option(one_of("raise", "omit"))}
+
+
+class Tags(NamedTuple):
+    """What an estimator can do, and what it does to its input."""
+
+    takes_distances: bool = False  # in place of signals
+    standardizes: bool = False  # so that it refuses a constant node
+    reach: int = 0  # how many observations apart its evidence may lie
+    is_layered: bool = False  # it has `layers`, which give a graph after each
 
 
 def takes_tables(method: Method) -> Method:
@@ -66,8 +79,7 @@ class Estimator(Configurable):
         nan_policy: `"raise"`, or `"omit"` to use the observations that each pair has in common.
     """
 
-    _reach: ClassVar[int] = 0  # see `reach_of`
-    _assignable: ClassVar[tuple[str, ...]] = ("standardize", "nan_policy")
+    _declared: ClassVar[dict[str, Option]] = INPUT_OPTIONS
     _shipped: ClassVar[dict[str | None, str]] = {}  # the files in `weights`; None is the default
     _made_by: dict[str, Any] | None = None  # the config, the seed and the version of the training
 
@@ -75,7 +87,6 @@ class Estimator(Configurable):
         super().__init__()
         self.standardize = standardize
         self.nan_policy = nan_policy
-        Estimator._apply_options(self)
 
     @takes_tables
     def forward(
@@ -137,30 +148,28 @@ class Estimator(Configurable):
         return estimator.eval()
 
     def extra_repr(self) -> str:
-        shown = self._options() | self._further_options()
+        shown = self._options() | self._shown(lambda option: not option.decides)
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
-
-    def _apply_options(self) -> None:
-        check_choice("standardize", self.standardize, (False, True))
-        check_choice("nan_policy", self.nan_policy, ("raise", "omit"))
 
     def _reset(self) -> None:
         pass
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments that decide the result, for given weights."""
-        return plain_attributes(self)
+        if self._declared is INPUT_OPTIONS:  # a user's own
+            return plain_attributes(self)
+        return self._shown(lambda option: option.decides)
 
-    def _further_options(self) -> dict[str, Any]:
-        """The other arguments, where they differ from their defaults."""
+    def _tags(self) -> Tags:
+        return _tags_by_attributes(self)
+
+    def _rate_factors(self, target: str) -> dict[nn.Parameter, float]:
+        """The parameters that should learn at another rate, each with its factor on the usual."""
         return {}
-
-    def _input_options(self) -> dict[str, Any]:
-        return {"standardize": self.standardize, "nan_policy": self.nan_policy}
 
     def _stored_options(self) -> dict[str, Any]:
         """What `_from_options` needs, as plain values."""
-        return self._options()
+        return self._options() | self._shown(lambda option: option.stored and not option.decides)
 
     def _stored_weights(self) -> dict[str, Tensor]:
         return self.state_dict()
@@ -201,7 +210,7 @@ class Estimator(Configurable):
         return call_like(x, self, x, mask, method="estimate")
 
     def _edges(self, x: Tensor, batch: Tensor, known: dict[str, Pairs]) -> tuple[Tensor, Tensor]:
-        return padded_edges(self, x, batch, known)
+        return padded_edges(self, x, batch, known, self._tags().takes_distances)
 
     def _graphs(self, tables: Sequence[Tensor], known: dict[str, Pairs]) -> list[Graph]:
         return _graphs_by_length(self, tables, known)
@@ -215,9 +224,30 @@ def options_of(estimator: nn.Module) -> dict[str, Any]:
     return estimator._options() if isinstance(estimator, Estimator) else {}
 
 
-def reach_of(estimator: Any) -> int:
-    """How many observations apart its evidence may lie. Shuffled blocks must be far longer."""
-    return estimator._reach if isinstance(estimator, Estimator) else 0
+def tags_of(estimator: Any) -> Tags:
+    """Those of an estimator, or of any other module or function."""
+    return estimator._tags() if isinstance(estimator, Estimator) else _tags_by_attributes(estimator)
+
+
+def _tags_by_attributes(estimator: Any) -> Tags:
+    """Code of a user's own says so by having the attributes that ours has."""
+    return Tags(
+        takes_distances=getattr(estimator, "metric", None) == "precomputed",
+        standardizes=getattr(estimator, "standardize", False),
+        is_layered=hasattr(estimator, "layers"),
+    )
+
+
+def rate_groups(module: nn.Module, target: str) -> dict[float, list[nn.Parameter]]:
+    """All the parameters in a module, by their factor on the learning rate."""
+    factors: dict[nn.Parameter, float] = {}
+    for part in module.modules():
+        if isinstance(part, Estimator):
+            factors |= part._rate_factors(target)
+    groups = defaultdict(list)
+    for parameter in module.parameters():
+        groups[factors.get(parameter, 1.0)].append(parameter)
+    return groups
 
 
 def record_of(estimator: nn.Module, made_by: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -235,7 +265,7 @@ def ragged_edges(
     """`edge_index` and `edge_weight` of `x`, `[nodes, signals]`, whose graphs `batch` gives."""
     if isinstance(estimator, Estimator):
         return estimator._edges(x, batch, known)
-    return padded_edges(estimator, x, batch, known)
+    return padded_edges(estimator, x, batch, known, tags_of(estimator).takes_distances)
 
 
 def graphs_of(

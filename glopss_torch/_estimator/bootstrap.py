@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,13 +14,15 @@ from .._core.checks import (
     as_tensor,
     check_count,
     check_fits,
-    check_positive,
+    check_share,
 )
 from .._core.guard import guarded
+from .._core.options import Option, check_flag, or_none
 from .._core.parameters import reset_unless_frozen
 from .._core.progress import progress_bar
 from .._graph import Graph, with_weights
-from .base import Estimator, options_of, reach_of, takes_tables
+from .._signals.prepare import dead_rows, usable_rows
+from .base import Estimator, options_of, tags_of, takes_tables
 from .memory import block_lengths
 from .pairs import Pairs, given_pairs
 
@@ -55,7 +58,15 @@ class Bootstrap(Estimator):
         torch.Size([8, 8])
     """
 
-    _assignable = ("resamples", "threshold", "block_length", "shortest", "seed", "progress")
+    _declared: ClassVar[dict[str, Option]] = {
+        "resamples": Option(check_count),
+        "threshold": Option(check_share),
+        "block_length": Option(or_none(check_count)),
+        "shortest": Option(or_none(check_count)),
+        "seed": Option(partial(check_count, least=0)),
+        "progress": Option(check_flag, usual=True, decides=False),
+    }
+    shortest: int | None = None  # as in a pickle from before that option
 
     def __init__(
         self,
@@ -71,7 +82,7 @@ class Bootstrap(Estimator):
         super().__init__()
         if not isinstance(estimator, nn.Module):
             raise TypeError(f"estimator={estimator!r} is no module; pass one, such as GLOPSS()")
-        if getattr(estimator, "metric", None) == "precomputed":
+        if tags_of(estimator).takes_distances:
             raise ValueError("distances have no observations to draw again; pass the signals")
         self.estimator = estimator
         self.resamples = resamples
@@ -80,7 +91,6 @@ class Bootstrap(Estimator):
         self.shortest = shortest
         self.seed = seed
         self.progress = progress
-        self._apply_options()
 
     @takes_tables
     def forward(
@@ -92,40 +102,21 @@ class Bootstrap(Estimator):
     def __setattr__(self, name: str, value: Any) -> None:
         """An option of the inner estimator, such as `degree` or `nan_policy`, is set there."""
         inner = vars(self).get("_modules", {}).get("estimator")
-        if name not in self._assignable and name in getattr(inner, "_assignable", ()):
+        if isinstance(inner, Estimator) and name in inner._declared.keys() - self._declared:
             setattr(inner, name, value)
         else:
             super().__setattr__(name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"shortest": None} | state)
-
-    def _apply_options(self) -> None:
-        check_count("resamples", self.resamples)
-        check_count("seed", self.seed, 0)
-        check_positive("threshold", self.threshold, or_zero=True)
-        if self.threshold > 1:
-            raise ValueError(f"threshold={self.threshold!r} is out of range; pass 0 to 1")
-        for name in ("block_length", "shortest"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
 
     def _reset(self) -> None:
         reset_unless_frozen(self, getattr(self.estimator, "reset_parameters", lambda: None))
 
     def _options(self) -> dict[str, Any]:
-        names = "resamples", "threshold", "block_length", "shortest", "seed"
-        of_resampling = {name: getattr(self, name) for name in names}
-        return (
-            {"around": type(self.estimator).__name__} | options_of(self.estimator) | of_resampling
-        )
-
-    def _further_options(self) -> dict[str, Any]:
-        return {} if self.progress else {"progress": False}
+        around = {"around": type(self.estimator).__name__}
+        return around | options_of(self.estimator) | super()._options()
 
     def _stored_options(self) -> dict[str, Any]:
         """Without the inner estimator, which `from_pretrained` must be given as `estimator=`."""
-        return {name: getattr(self, name) for name in self._assignable}
+        return {name: getattr(self, name) for name in self._declared}
 
     def _stable_graph(self, x: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Graph:
         whole = self.estimator(x, mask, **known)
@@ -152,7 +143,7 @@ class Bootstrap(Estimator):
         time = torch.arange(length, device=x.device)
         generator = torch.Generator().manual_seed(self.seed)
         block = (
-            _block_lengths(x, reach_of(self.estimator))
+            _block_lengths(x, tags_of(self.estimator).reach)
             if self.block_length is None
             else time.new_full((), self.block_length)
         )
@@ -170,8 +161,7 @@ class Bootstrap(Estimator):
 
     def _edges_of(self, drawn: Tensor, mask: Tensor | None, known: dict[str, Any]) -> Tensor:
         """A node that a resample leaves empty, or too flat to standardize, has no edge in it."""
-        standardizes = getattr(self.estimator, "standardize", False)
-        usable = _varies(drawn) if standardizes else ~drawn.isnan().all(-1)
+        usable = usable_rows(drawn, tags_of(self.estimator).standardizes)
         try:
             if known:  # whose numbering another mask would change
                 return self.estimator(drawn[0], mask, **known).adjacency[None] > 0
@@ -201,15 +191,11 @@ def _shortened(x: Tensor, kept: Tensor) -> Tensor:
 
 def _unknowns(x: Tensor) -> Tensor:
     """How many nodes are flat, and pairs have no observation in common, `[..., 1, 1]`."""
-    count = (~_varies(x)).sum(-1)
+    count = dead_rows(x).sum(-1)
     if x.isnan().any():
         seen = (~x.isnan()).float()
         count += (seen @ seen.mT == 0).sum((-2, -1))
     return count[..., None, None]
-
-
-def _varies(x: Tensor) -> Tensor:
-    return x.nan_to_num(-torch.inf).amax(-1) > x.nan_to_num(torch.inf).amin(-1)
 
 
 def _block_lengths(x: Tensor, reach: int) -> Tensor:

@@ -10,18 +10,15 @@ from .._core.layout import padded_rows, size_groups
 from .._exact.known import check_pairs
 from .pairs import Pairs, edges_of
 
-__all__ = ["Pairs", "padded_edges", "pairs_among"]
-
 
 def padded_edges(
-    estimator: nn.Module, x: Tensor, batch: Tensor, known: dict[str, Pairs]
+    estimator: nn.Module, x: Tensor, batch: Tensor, known: dict[str, Pairs], takes_distances: bool
 ) -> tuple[Tensor, Tensor]:
     """A sorted `edge_index` over the rows of `x`, and its weights. It goes through `forward`."""
     _, owner, counts = batch.unique(return_inverse=True, return_counts=True)
     by_graph = owner.argsort(stable=True)
     sizes = counts.tolist()
     starts = list(accumulate(sizes, initial=0))
-    takes_distances = getattr(estimator, "metric", None) == "precomputed"
     indices = []
     weights = []
     for group in reversed(size_groups(sizes)):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,13 @@ from torch.nn.modules import module as torch_module
 from .._admm import ADMMOptions
 from .._admm.solve import BYTES_PER_PAIR
 from .._admm.step import ADMMState
-from .._core.checks import check_choice, check_fits, check_positive
+from .._core.checks import check_fits, check_positive, check_share
+from .._core.choices import METRICS
 from .._core.guard import refuse_onnx
+from .._core.options import Option, check_flag, one_of, or_none
 from .._core.parameters import positive
 from .._core.precision import widest
-from .._estimator.base import Estimator, takes_tables
+from .._estimator.base import INPUT_OPTIONS, Estimator, takes_tables
 from .._estimator.pairs import Pairs, weighted_pairs
 from .._exact.operator import degree_as_tensor
 from .._exact.problem import Edges, Inputs
@@ -30,6 +32,14 @@ _PENALTIES = ("alpha", "beta", "gamma")
 _SOLVER_OPTIONS = ("solver", "regularizer", "tol", "max_iter", "admm")
 _LOG_LIMIT = math.log(1e4)  # how far training can move a penalty or the density, as a factor
 _PRIOR_STRENGTH = 0.3
+# On the learning rate. The density is the logarithm of one factor, which often has to move far.
+_DENSITY_RATE = 5.0
+
+
+def _check_number(name: str, value: Any) -> None:
+    check_positive(name, value)
+    if isinstance(value, Tensor):
+        raise TypeError(f"{name} is a tensor; pass a number and learnable=True")
 
 
 class GLOPSS(Estimator):
@@ -55,11 +65,14 @@ class GLOPSS(Estimator):
         [[0, 1, 2, 3], [1, 0, 3, 2]]
     """
 
-    _assignable = (
-        *Estimator._assignable,
-        *("degree", *_PENALTIES, "metric", "prior_strength", "learnable"),
-        *_SOLVER_OPTIONS,
-    )
+    _declared: ClassVar[dict[str, Option]] = {
+        **dict.fromkeys(("degree", *_PENALTIES), Option(or_none(_check_number), usual=None)),
+        "metric": Option(one_of(*METRICS), usual="euclidean"),
+        "prior_strength": Option(or_none(check_share), usual=None),
+        **dict.fromkeys(_SOLVER_OPTIONS, Option(usual=None)),  # which `Method` checks
+        **INPUT_OPTIONS,
+        "learnable": Option(check_flag, usual=False, decides=False),
+    }
     log_penalties: nn.Parameter | None
     log_density: nn.Parameter | None
     prior_log_odds: nn.Parameter
@@ -119,40 +132,28 @@ class GLOPSS(Estimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle keeps some of its options in `_given` and `_method` alone."""
-        older = {"metric": "euclidean", "prior_strength": None} | dict.fromkeys(_PENALTIES)
-        older |= state.pop("_given", {}) | vars(state["_method"])
+        older = state.pop("_given", {}) | vars(state["_method"])
         older["learnable"] = any(value is not None for value in state["_parameters"].values())
         super().__setstate__(older | state)
         self._degree_tensor = degree_as_tensor(self.degree)
 
     def _apply_options(self) -> None:
-        super()._apply_options()
         method = Method(**{name: getattr(self, name) for name in _SOLVER_OPTIONS})
-        density = self._density_options()
-        for name, value in density.items():
-            check_positive(name, value)
-            if isinstance(value, Tensor):
-                raise TypeError(f"{name} is a tensor; pass a number and learnable=True")
+        given = {name: getattr(self, name) for name in ("degree", *_PENALTIES)}
+        density = {name: value for name, value in given.items() if value is not None}
         if self.degree is not None and len(density) > 1:
             raise ValueError(f"{density} conflict; pass degree, or alpha, beta and gamma")
-        check_choice("learnable", self.learnable, (False, True))
-        check_choice("metric", self.metric, ("euclidean", "cosine", "precomputed"))
         if self.metric == "precomputed" and self.standardize:
             raise ValueError("distances cannot be standardized; leave out standardize or metric")
-        if self.prior_strength is not None:
-            self._check_prior_strength(self.prior_strength)
+        if self.learnable and self.prior_strength in (0, 1):
+            raise ValueError(
+                f"prior_strength={self.prior_strength!r} is out of range; pass 0 to 1, "
+                "or a number between them to learn it"
+            )
         self._method = method
         self._degree_tensor = degree_as_tensor(self.degree)
         self._raw = self.degree is None and bool(density)  # the distances keep their own scale
         self._match_parameters()
-
-    def _check_prior_strength(self, strength: float) -> None:
-        check_positive("prior_strength", strength, or_zero=True)
-        if strength > 1 or (self.learnable and strength in (0, 1)):
-            raise ValueError(
-                f"prior_strength={strength!r} is out of range; pass 0 to 1, "
-                "or a number between them to learn it"
-            )
 
     def _match_parameters(self) -> None:
         """Make the parameters that the options ask for, and drop those that they no longer do."""
@@ -168,23 +169,8 @@ class GLOPSS(Estimator):
             elif exists and name not in shapes:
                 setattr(self, name, None)
 
-    def _density_options(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in ("degree", *_PENALTIES)}
-        return {name: value for name, value in options.items() if value is not None}
-
-    def _options(self) -> dict[str, Any]:
-        others = {
-            "metric": None if self.metric == "euclidean" else self.metric,
-            "prior_strength": self.prior_strength,
-        } | vars(self._method)
-        given = {name: value for name, value in others.items() if value is not None}
-        return self._density_options() | given | self._input_options()
-
-    def _further_options(self) -> dict[str, Any]:
-        return {"learnable": True} if self.learnable else {}
-
     def _stored_options(self) -> dict[str, Any]:
-        options = self._options() | self._further_options()
+        options = super()._stored_options()
         if self.admm is not None:
             start = self.admm.start and self.admm.start._asdict()
             options["admm"] = asdict(self.admm) | {"start": start}
@@ -196,6 +182,10 @@ class GLOPSS(Estimator):
             start = stored["admm"]["start"] and ADMMState(**stored["admm"]["start"])
             stored = stored | {"admm": ADMMOptions(**stored["admm"] | {"start": start})}
         return super()._from_options(stored, given)
+
+    def _rate_factors(self, target: str) -> dict[nn.Parameter, float]:
+        of_density = (self.log_density, self.log_penalties)
+        return {parameter: _DENSITY_RATE for parameter in of_density if parameter is not None}
 
     def _reset(self) -> None:
         for parameter in self.parameters():

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core.checks import check_count, check_positive, warn_unconverged
 from .._core.guard import untracked
-from .._estimator.base import Estimator
+from .._core.options import Option
+from .._estimator.base import INPUT_OPTIONS, Estimator
 from .._graph import Graph, with_warnings
 from .._signals.distances import distinct_distances
 from .._signals.prepare import Signals, common_observations
@@ -64,6 +65,11 @@ class LatentGraph(Graph):
                 network.add_weighted_edges_from((name, node, w) for node, w in edges if w)
 
 
+def _check_num_hidden(name: str, value: Any) -> None:
+    if value != "auto":
+        check_count(name, value, 0)
+
+
 class LatentLaplacian(Estimator):
     """Fit N(0, L⁺) plus white noise, where the graph of L may have nodes that nobody observed.
 
@@ -86,7 +92,12 @@ class LatentLaplacian(Estimator):
         1
     """
 
-    _assignable = (*Estimator._assignable, "num_hidden", "tol", "max_iter")
+    _declared: ClassVar[dict[str, Option]] = {
+        "num_hidden": Option(_check_num_hidden),
+        "tol": Option(check_positive),
+        "max_iter": Option(check_count),
+        **INPUT_OPTIONS,
+    }
 
     def __init__(
         self,
@@ -101,18 +112,6 @@ class LatentLaplacian(Estimator):
         self.num_hidden = num_hidden
         self.tol = tol
         self.max_iter = max_iter
-        self._apply_options()
-
-    def _apply_options(self) -> None:
-        super()._apply_options()
-        if self.num_hidden != "auto":
-            check_count("num_hidden", self.num_hidden, 0)
-        check_positive("tol", self.tol)
-        check_count("max_iter", self.max_iter)
-
-    def _options(self) -> dict[str, Any]:
-        names = ("num_hidden", "tol", "max_iter")
-        return {name: getattr(self, name) for name in names} | self._input_options()
 
     def _estimate(self, signals: Signals) -> LatentGraph:
         signals = signals._replace(given=signals.given.detach()).double()

@@ -8,12 +8,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._core.checks import check_count
 from .._core.layout import Layout
 from .._core.operators import is_traced
+from .._core.options import Option
 from .._core.parameters import reset_children
 from .._graph import Graph
 from .._signals.prepare import Signals
 from ..unrolling._layered import Trainable
+
+SIZE_OPTIONS = dict.fromkeys(("num_layers", "channels"), Option(check_count, fixed=True))
 
 
 class NeuralGraph(Graph):

@@ -5,14 +5,17 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from .._core.checks import check_choice, check_count
+from .._core.options import Option, one_of
+from .._estimator.base import INPUT_OPTIONS
 from .._estimator.losses import undirected
 from .._estimator.pairs import Pairs
 from .._graph import Graph
 from .._signals.prepare import Signals
-from .base import NeuralGraph, Pretrained
+from .base import SIZE_OPTIONS, NeuralGraph, Pretrained
 from .general.estimator import GeneralEstimator
 from .smooth.estimator import SmoothEstimator
+
+_KINDS: dict[str, Any] = {"distances": SmoothEstimator, "table": GeneralEstimator}
 
 
 class NeuralGLOPSS(Pretrained):
@@ -41,7 +44,11 @@ class NeuralGLOPSS(Pretrained):
     """
 
     _shipped: ClassVar[dict[str | None, str]] = {None: "neural.pt", "general": "general.pt"}
-    _structural = ("num_layers", "channels", "inputs")
+    _declared: ClassVar[dict[str, Option]] = {
+        **SIZE_OPTIONS,
+        "inputs": Option(one_of(*_KINDS), usual="distances", fixed=True),
+        **INPUT_OPTIONS,
+    }
     _bytes_per_pair = 1500
 
     def __init__(
@@ -54,24 +61,12 @@ class NeuralGLOPSS(Pretrained):
         nan_policy: str = "raise",
     ) -> None:
         super().__init__(standardize=standardize, nan_policy=nan_policy)
-        check_count("num_layers", num_layers)
-        check_count("channels", channels)
-        check_choice("inputs", inputs, _KINDS)
-        self.num_layers = int(num_layers)
-        self.channels = int(channels)
+        self.num_layers = num_layers
+        self.channels = channels
         self.inputs = inputs
         for name, module in _KINDS[inputs].modules(num_layers, channels).items():
             self.add_module(name, module)
         self._note_drawn_weights()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"inputs": "distances"} | state)
-
-    def _options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"num_layers": self.num_layers, "channels": self.channels}
-        if self.inputs == "table":
-            options["inputs"] = "table"
-        return options | self._input_options()
 
     def _run(self, signals: Signals, every_layer: bool) -> list[Graph]:
         return _KINDS[self.inputs](self).graphs(signals.double(), every_layer)
@@ -86,6 +81,3 @@ class NeuralGLOPSS(Pretrained):
     def _truth_loss(self, graph: Graph, truth: Tensor) -> Tensor:
         assert isinstance(graph, NeuralGraph)
         return _KINDS[self.inputs].loss(graph, undirected(truth))
-
-
-_KINDS: dict[str, Any] = {"distances": SmoothEstimator, "table": GeneralEstimator}

@@ -112,7 +112,9 @@ def _news(x: Tensor, scores: Tensor) -> Tensor:
     stands_still = (steps == 0).sum(-1, keepdim=True) > x.shape[-1] / 2
     is_held = stands_still & (autocorrelations(scores)[..., :1] > _MEMORY_OF_STEPS)
     if is_held.any():
-        news = (steps / steps.nan_to_num().abs().amax(-1, keepdim=True)).float().where(is_held, news)
+        news = (
+            (steps / steps.nan_to_num().abs().amax(-1, keepdim=True)).float().where(is_held, news)
+        )
     return _without_memory(without_seasons(news))
 
 

@@ -106,6 +106,11 @@ def dead_rows(x: Tensor) -> Tensor:
     return constant_rows(x) | x.isnan().all(-1)
 
 
+def usable_rows(x: Tensor, standardizes: bool) -> Tensor:
+    """Whether an estimator takes each row. It refuses an empty one, and perhaps a constant one."""
+    return ~dead_rows(x) if standardizes else ~x.isnan().all(-1)
+
+
 def for_cosines(x: Tensor) -> Tensor:
     """Each row at length 1, where its gaps count as its other entries do. Zeros stay."""
     x = x.to(widest(x.device))

@@ -170,13 +170,10 @@ def _correlations(tables: Sequence[Tensor]) -> Tensor:
 def _rows(group: TableGroup, nodes: Nodes, measure: Measure, progress: bool) -> Tensor:
     """`[tables, pairs]`, which is NaN where a pair has too few observations or a dead node."""
     rows = []
-    with progress_bar(len(group), "tables", progress) as bar:
-        for tables, matrices in group.matrices(nodes, measure):
-            i, j = upper_pairs(nodes.size, matrices.device)
-            for x, matrix in zip(tables, matrices.to(widest(matrices.device)), strict=True):
-                seen = (~x.isnan() & ~dead_rows(x)[:, None]).to(matrix.device, torch.float32)
-                rows.append(matrix.where(seen @ seen.T >= 3, torch.nan)[i, j])
-            bar.update(len(matrices))
+    for x, row in group.rows(nodes, measure, progress):
+        seen = (~x.isnan() & ~dead_rows(x)[:, None]).to(row.device, torch.float32)
+        common = (seen @ seen.T)[upper_pairs(nodes.size, row.device)]
+        rows.append(row.to(widest(row.device)).where(common >= 3, torch.nan))
     return torch.stack(rows)
 
 

@@ -20,11 +20,11 @@ from .._datasets.group import (
     shares,
     upper_pairs,
 )
-from .._estimator.base import reach_of
+from .._estimator.base import tags_of
 from .._estimator.memory import block_lengths
 from .._glopss.estimator import GLOPSS
 from .._graph import Graph, with_names
-from .._signals.prepare import dead_rows, prepare
+from .._signals.prepare import prepare, usable_rows
 from .permutations import LEVEL, Corrected, Relabellings, corrected_p_values, warn_if_too_small
 from .traits import Traits, differences, without_memory
 
@@ -179,14 +179,14 @@ def compare(
     unlike = differences(*traits)
     if plan.num_first == plan.num_second == 1:
         tables = [group.table(0, nodes) for group in groups]
-        standardizes = estimator is None or getattr(estimator, "standardize", False)
-        is_live = torch.stack([_usable(x, standardizes) for x in tables]).all(0)
+        standardizes = estimator is None or tags_of(estimator).standardizes
+        is_live = torch.stack([usable_rows(x, standardizes) for x in tables]).all(0)
         tables = [x[is_live] for x in tables]
         if "memory" in unlike:  # their blocks could not be exchanged
             tables = without_memory(tables)
         if standardizes:
             tables = [prepare(x, None, standardize=True, nan_policy="omit").x[0] for x in tables]
-        block_length = block_length or _block_length(tables, reach_of(estimator))
+        block_length = block_length or _block_length(tables, tags_of(estimator).reach)
         plan, statistics = _between_blocks(tables, measure, plan, block_length)
         i, j = upper_pairs(nodes.size, is_live.device)
         tested = is_live[i] & is_live[j]
@@ -206,10 +206,6 @@ def compare(
         relabellings=plan,
     )
     return replace(_comparison(evidence, nodes, progress), warnings=tuple(doubts))
-
-
-def _usable(x: Tensor, standardizes: bool) -> Tensor:
-    return ~dead_rows(x) if standardizes else ~x.isnan().all(1)
 
 
 def _doubts(unlike: list[str], misses_negative_links: bool) -> list[str]:
@@ -250,14 +246,10 @@ def _rows(
 ) -> Tensor:
     """`[tables, pairs]`. Each table is added to the `traits` on the way."""
     rows = []
-    with progress_bar(len(group), "tables", progress) as bar:
-        for tables, matrices in group.matrices(nodes, measure):
-            i, j = upper_pairs(nodes.size, matrices.device)
-            rows.append(matrices[:, i, j])
-            for x in tables:
-                traits.add(x)
-            bar.update(len(matrices))
-    return torch.cat(rows)
+    for x, row in group.rows(nodes, measure, progress):
+        traits.add(x)
+        rows.append(row)
+    return torch.stack(rows)
 
 
 def _between_tables(

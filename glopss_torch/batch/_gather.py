@@ -5,7 +5,7 @@ and come out the same after any number of processes, kills and resumes.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._core.checks import check_fits, listing
 from .._core.files import PARTIAL, replacing
 from .._graph import Graph, with_names
 from ..io._graphs.read import EdgeRows, read_own_rows
-from ..io._graphs.write import as_cell
+from ..io._graphs.write import write_columns
 from ._job import Job
 
 _VERSION = b"1"  # in a Parquet file's metadata; a text file's header is its version
@@ -49,7 +49,8 @@ def write_table(job: Job, places: list[int], path: Path) -> None:
         if path.suffix.lower() == ".parquet":
             _write_parquet(chunks, temporary)
         else:
-            _write_text(chunks, temporary, _DELIMITERS[path.suffix.lower()])
+            with temporary.open("w", encoding="utf-8", newline="") as file:
+                write_columns(chunks, file, _DELIMITERS[path.suffix.lower()])
 
 
 def group_graph(job: Job, places: list[int]) -> Graph:
@@ -124,19 +125,3 @@ def _write_parquet(chunks: Iterator[Columns], path: Path) -> None:
         writer.write_table(pa.table(dict(first), schema))
         for chunk in chunks:
             writer.write_table(pa.table(dict(chunk), schema))
-
-
-def _write_text(chunks: Iterable[Columns], path: Path, delimiter: str) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for number, chunk in enumerate(chunks):
-            if number == 0:
-                file.write(delimiter.join(chunk) + "\n")
-            cells = [_cells(name, column, delimiter) for name, column in chunk.items()]
-            file.writelines(delimiter.join(row) + "\n" for row in zip(*cells, strict=True))
-
-
-def _cells(name: str, column: list[Any], delimiter: str) -> list[str]:
-    if name not in _TEXT_COLUMNS:
-        return [f"{value:.9g}" for value in column]
-    written = {text: as_cell(text, delimiter) for text in set(column)}
-    return [written[text] for text in column]

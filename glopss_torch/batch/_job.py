@@ -3,23 +3,24 @@
 import warnings
 import zlib
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .._core.checks import ConvergenceWarning, NodeError, TableWarning, as_tensor, listing
+from .._core.checks import ConvergenceWarning, TableWarning, listing
 from .._core.files import digest, replacing
 from .._core.layout import padded_tables, size_groups
 from .._datasets.files import Tables, numbered
-from .._estimator.base import graph_of_live_nodes, graphs_of, options_of
+from .._datasets.runner import TABLE_FAULTS, Failure, Item, as_item, in_chunks, isolating
+from .._estimator.base import graph_of_live_nodes, graphs_of, options_of, tags_of
 from .._graph import Graph
-from .._signals.named import LOOKS_LIKE_CORRELATIONS, has_keys, is_correlation_matrix, split_names
+from .._signals.named import LOOKS_LIKE_CORRELATIONS, has_keys, is_correlation_matrix
 from .._signals.prepare import constant_rows
 from .._statistics.diagnose import findings
 from ..io._graphs.read import is_whole, read_graph
@@ -28,27 +29,7 @@ from . import _folder
 from ._folder import checksum, receipt
 from ._report import Report
 
-_MAX_HELD = 2**23  # signals and pairs that may wait in memory for one solve
 _ALONE_FROM = 500  # nodes; padding gains nothing there
-_ITEM_FAULTS = (
-    ValueError,
-    TypeError,
-    OSError,
-    MemoryError,
-    torch.OutOfMemoryError,
-    ConvergenceWarning,
-)
-
-
-class _Item(NamedTuple):
-    place: int  # in the dataset
-    x: Tensor
-    names: list[Any] | None
-    left_out: Sequence[str]  # the nodes that the reader found empty
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(map(str, self.names or range(len(self.x))))
 
 
 @dataclass
@@ -73,6 +54,7 @@ class Job:
         self.num_blocks = -(-len(self.dataset) // self.batch_size)
         self._files = self.dataset if isinstance(self.dataset, Tables) else None
         self.report = Report(left_out=self._files.left_out if self._files else {})
+        self._takes_distances = tags_of(self.estimator).takes_distances
         self._receipts: set[str] = set()
         self._checksums: dict[Path, str] = {}  # of the inputs, each taken before it is first read
         self._labels: dict[int, tuple[str, ...]] = {}
@@ -98,18 +80,9 @@ class Job:
     def run(self, block: int, device: torch.device) -> int:
         """Do one block, and return its length."""
         places = range(len(self.dataset))[block * self.batch_size :][: self.batch_size]
-        waiting: list[_Item] = []
-        held = 0
-        for place in places:
-            item = self._load(place)
-            if item is not None:
-                waiting.append(item)
-                held += item.x.numel() + len(item.x) ** 2
-            if held > _MAX_HELD or place == places[-1]:
-                for group in self._groups(waiting):
-                    self._solve(group, device)
-                waiting = []
-                held = 0
+        for chunk in in_chunks(filter(None, map(self._load, places)), self.batch_size):
+            for group in self._groups(chunk):
+                self._solve(group, device)
         return len(places)
 
     def name_the_missing(self, report: Report) -> None:
@@ -142,12 +115,9 @@ class Job:
         """The `first` and the `last` date of a window, if its table has dates."""
         return self._files.dates(place) if self._files else {}
 
-    def _remember(self, item: _Item) -> None:
+    def _remember(self, item: Item) -> None:
         labels = item.labels
         self._labels[item.place] = self._distinct_labels.setdefault(labels, labels)
-
-    def _takes_distances(self) -> bool:
-        return getattr(self.estimator, "metric", None) == "precomputed"
 
     def _contents(self) -> str | None:
         """A checksum of the input's files, or else of its first item if that is always the same."""
@@ -156,36 +126,36 @@ class Job:
         try:
             with torch.random.fork_rng(devices=[]):
                 twice = [_item(0, self.dataset[0]).x.cpu().double() for _ in range(2)]
-        except (*_ITEM_FAULTS, IndexError):
+        except (*TABLE_FAULTS, IndexError):
             return None
         sums = {zlib.crc32(x.numpy(force=True).tobytes()) for x in twice}
         return f"{sums.pop():08x}" if len(sums) == 1 else None
 
-    def _load(self, place: int) -> _Item | None:
+    def _load(self, place: int) -> Item | None:
         try:
             if self._is_done(place):
                 self.report.skipped += 1
                 return None
             table = self.dataset[place]
             item = _item(place, table)
-        except _ITEM_FAULTS as error:
+        except TABLE_FAULTS as error:
             self.report.failed[self.name(place)] = str(error)
             return None
         self._remember(item)
-        if not (self._files or self._takes_distances()) and is_correlation_matrix(item.x):
+        if not (self._files or self._takes_distances) and is_correlation_matrix(item.x):
             self._note(f"warning: it {LOOKS_LIKE_CORRELATIONS}", item)
         for note in table.notes if self._files else ():
             self._note(note, item)
         return item
 
-    def _note(self, note: str, item: _Item) -> None:
+    def _note(self, note: str, item: Item) -> None:
         self.report.notes.setdefault(note, []).append(self.name(item.place))
 
-    def _groups(self, items: list[_Item]) -> list[list[_Item]]:
+    def _groups(self, items: list[Item]) -> list[list[Item]]:
         """Those that are worth solving together: of one dtype, and of similar sizes."""
         alike = defaultdict(list)
         for item in items:
-            is_alone = self.pairs or len(item.x) >= _ALONE_FROM or self._takes_distances()
+            is_alone = self.pairs or len(item.x) >= _ALONE_FROM or self._takes_distances
             alike[item.place if is_alone else item.x.dtype].append(item)
         return [
             [members[place] for place in group]
@@ -193,43 +163,35 @@ class Job:
             for group in size_groups([len(item.x) for item in members])
         ]
 
-    def _solve(self, items: list[_Item], device: torch.device) -> None:
-        graphs = self._graphs(items, device)
-        if not isinstance(graphs, str):
-            self._inspect(items)
-            for item, graph in zip(items, graphs, strict=True):
+    def _solve(self, items: list[Item], device: torch.device) -> None:
+        solved = []
+        for item, graph in zip(items, isolating(partial(self._graphs, device), items), strict=True):
+            if isinstance(graph, Failure):
+                self.report.failed[self.name(item.place)] = graph.reason
+            else:
                 self._write(item, graph)
-        elif len(items) == 1:
-            self.report.failed[self.name(items[0].place)] = graphs
-        else:  # halve until the faulty item is alone, or the block fits in memory
-            self._solve(items[: len(items) // 2], device)
-            self._solve(items[len(items) // 2 :], device)
+                solved.append(item)
+        if not self._takes_distances:
+            self._inspect(solved)
 
-    def _graphs(self, items: list[_Item], device: torch.device) -> list[Graph] | str:
-        """The graphs, or else the reason. Its traceback is dropped, as that holds the memory."""
-        first = items[0]
-        try:
-            known = {
-                name: read_graph(path, first.labels, ignored=first.left_out).graph()
-                for name, path in self.pairs.items()
-            }
-            tables = [item.x.to(device) for item in items]
-            with torch.no_grad(), warnings.catch_warnings():
-                warnings.simplefilter("error", ConvergenceWarning)
-                if self.diagnose:  # which puts them in the report
-                    warnings.simplefilter("ignore", TableWarning)
-                if len(items) == 1:
-                    return [graph_of_live_nodes(self.estimator, tables[0], dict(known))]
-                return graphs_of(self.estimator, tables, dict(known))
-        except NodeError as error:
-            return error.named(first.names or range(len(first.x))) if len(items) == 1 else ""
-        except _ITEM_FAULTS as error:
-            return str(error)
+    @torch.no_grad()
+    def _graphs(self, device: torch.device, items: list[Item]) -> list[Graph]:
+        known: dict[str, Any] = {
+            name: read_graph(path, items[0].labels, ignored=items[0].empty_nodes).graph()
+            for name, path in self.pairs.items()
+        }
+        tables = [item.x.to(device) for item in items]
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            if self.diagnose:  # which puts them in the report
+                warnings.simplefilter("ignore", TableWarning)
+            if len(items) == 1:
+                return [graph_of_live_nodes(self.estimator, tables[0], known)]
+            return graphs_of(self.estimator, tables, known)
 
-    def _inspect(self, items: list[_Item]) -> None:
+    def _inspect(self, items: list[Item]) -> None:
         """Note constant nodes, and run `diagnose` if that was asked for."""
         by_length = defaultdict(list)
-        for item in items if not self._takes_distances() else ():
+        for item in items:
             by_length[item.x.shape[1]].append(item)
         for members in by_length.values():
             x, mask = padded_tables([item.x for item in members])
@@ -244,7 +206,7 @@ class Job:
                     if of_item:
                         self.report.findings[self.name(item.place)] = of_item
 
-    def _write(self, item: _Item, graph: Graph) -> None:
+    def _write(self, item: Item, graph: Graph) -> None:
         try:
             with replacing(self.path(item.place)) as temporary:
                 write_unguarded(graph, temporary, item.names, self.format)
@@ -283,10 +245,5 @@ class Job:
         return receipts
 
 
-def _item(place: int, entry: Any) -> _Item:
-    first = entry[0] if isinstance(entry, tuple) else entry
-    x, names = split_names(first)
-    x = as_tensor("x", getattr(x, "x", x))
-    if x.ndim != 2:
-        raise ValueError(f"the item has shape {tuple(x.shape)}; give [nodes, signals]")
-    return _Item(place, x, names, left_out=getattr(first, "empty_nodes", ()))
+def _item(place: int, entry: Any) -> Item:
+    return as_item(place, entry[0] if isinstance(entry, tuple) else entry)

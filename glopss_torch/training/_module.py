@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._core.checks import check_choice, check_positive
 from .._core.processes import close_group_at_exit
-from .._estimator.base import record_of, truth_loss
+from .._estimator.base import rate_groups, record_of, tags_of, truth_loss
 from .._estimator.losses import error_in_shape, undirected
 from .._estimator.record import RECORD_KEY
 from .._graph import Graph
@@ -25,12 +25,6 @@ from ._optimizer import OrthogonalAdam
 _WARM_UP = 0.03  # the fraction of the steps over which the learning rate rises
 _EXACT = 3e-4  # errors well below this earn little more, so training attends to the hard graphs
 _PATIENCE = 10  # first steps without any gradient, after which a run stops
-
-# Steps change only the path, but α, β and γ move its end. Near the optimum, the optimiser's noise
-# in them would undo all that the steps gain, so there they learn at this fraction of the rate.
-_PENALTY_RATE = 0.01
-# The density of `GLOPSS` is the logarithm of one factor, which often has to move by a few units.
-_DENSITY_RATE = 5.0
 
 
 class _Scores(NamedTuple):
@@ -157,7 +151,11 @@ class GraphLearner(LightningModule):
             rising = (step + 1) / (_WARM_UP * steps + 1)
             return min(rising, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
 
-        optimizer = OrthogonalAdam(self._groups(), self.learning_rate, betas=(0.9, 0.99))
+        groups = [
+            {"params": parameters, "lr": factor * self.learning_rate}
+            for factor, parameters in rate_groups(self, self.target).items()
+        ]
+        optimizer = OrthogonalAdam(groups, self.learning_rate, betas=(0.9, 0.99))
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, fraction)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
@@ -167,7 +165,9 @@ class GraphLearner(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Go on at this module's learning rate, where Lightning would restore the stored one."""
-        change_learning_rate(checkpoint, self.learning_rate * self._rate_factors()[0])
+        change_learning_rate(
+            checkpoint, self.learning_rate * next(iter(rate_groups(self, self.target)))
+        )
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:
@@ -181,7 +181,7 @@ class GraphLearner(LightningModule):
 
     def _losses(self, examples: Examples) -> Tensor:
         """`[layers, graphs]`, the last layer first."""
-        if self.layer_discount and hasattr(self.estimator, "layers"):
+        if self.layer_discount and tags_of(self.estimator).is_layered:
             graphs = self.estimator.layers(examples.x, examples.mask)[::-1]
         else:
             graphs = [self(examples.x, examples.mask)]
@@ -234,28 +234,6 @@ class GraphLearner(LightningModule):
     def _planned_steps(self) -> float | None:
         steps = self.trainer.estimated_stepping_batches
         return None if math.isinf(steps) or steps < 1 else steps
-
-    def _rate_factor(self, name: str) -> float:
-        """Of the parameter of that name, on the learning rate."""
-        if name.endswith("schedule.log_penalties") and self.target == "optimum":
-            owner = self.get_submodule(name.removesuffix(".schedule.log_penalties"))
-            return _PENALTY_RATE if getattr(owner, "warm_start", False) else 1.0
-        is_density = name.endswith(("log_density", "log_penalties")) and "schedule" not in name
-        return _DENSITY_RATE if is_density else 1.0
-
-    def _rate_factors(self) -> list[float]:
-        """One for each of the optimiser's groups."""
-        return list(dict.fromkeys(self._rate_factor(name) for name, _ in self.named_parameters()))
-
-    def _groups(self) -> list[dict[str, Any]]:
-        named = dict(self.named_parameters())
-        return [
-            {
-                "params": [named[name] for name in named if self._rate_factor(name) == factor],
-                "lr": factor * self.learning_rate,
-            }
-            for factor in self._rate_factors()
-        ]
 
     def _no_gradient(self, reason: str) -> str:
         return f"no parameter of {type(self.estimator).__name__} gets a gradient: {reason}"

@@ -3,15 +3,16 @@
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._core.checks import check_count, check_positive, warn_unconverged
 from .._core.construction import accepted_by, plain_attributes, rebuild, stored_construction
 from .._core.guard import guarded
 from .._core.layout import Layout
+from .._core.options import Option, or_none
 from .._core.parameters import call_like
-from .._estimator.base import takes_tables
+from .._estimator.base import INPUT_OPTIONS, takes_tables
 from .._glopss.solve import solve
 from .._graph import Graph
 from .._signals.distances import distinct_distances
@@ -26,6 +27,9 @@ from ._scaled import Scaled, scaled
 
 _SHIPPED_ITERATIONS = {kind.__name__: kind for kind in (ADMM, PrimalDual, DualGradient)}
 _DEFAULT_LAYERS = 20
+# Steps change only the path, but α, β and γ move its end. Near the optimum, the optimiser's noise
+# in them would undo all that the steps gain, so there they learn at this fraction of the rate.
+_PENALTY_RATE = 0.01
 
 
 class Unrolled(Trainable):
@@ -52,7 +56,12 @@ class Unrolled(Trainable):
         True
     """
 
-    _assignable: ClassVar[tuple[str, ...]] = (*Trainable._assignable, "num_layers", "degree", "tol")
+    _declared: ClassVar[dict[str, Option]] = {
+        "num_layers": Option(check_count),
+        "degree": Option(or_none(check_positive)),
+        "tol": Option(or_none(check_positive)),
+        **INPUT_OPTIONS,
+    }
     _bytes_per_pair = 120
 
     def __init__(
@@ -68,13 +77,13 @@ class Unrolled(Trainable):
         super().__init__(standardize=standardize, nan_policy=nan_policy)
         if not isinstance(iteration, Iteration):
             raise TypeError(f"iteration={iteration!r} is no Iteration; pass one, such as ADMM(20)")
-        self.iteration = iteration
+        self._hold(iteration)
         if num_layers is None:
             num_layers = getattr(iteration, "num_layers", None) or _DEFAULT_LAYERS
         self.num_layers = num_layers
         self.degree = degree
         self.tol = tol
-        self._apply_options()
+        Unrolled._apply_options(self)
         made = {name: value for name, value in iteration.state_dict().items() if not is_lazy(value)}
         self._initial = {name: value.clone() for name, value in made.items()}
 
@@ -96,20 +105,12 @@ class Unrolled(Trainable):
         return guarded(lambda x: self._settings(self._prepare(x, mask).double()), x)
 
     def _apply_options(self) -> None:
-        super()._apply_options()
-        check_count("num_layers", self.num_layers)
-        for name in ("degree", "tol"):
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
-        most = self._most_layers()
+        most = self.iteration.num_layers if isinstance(self.iteration, ShippedIteration) else None
         if most is not None and self.num_layers > most:
             raise ValueError(
                 f"num_layers={self.num_layers} is more than the {most} that have values; "
                 "build it with more, or with values that all layers share"
             )
-
-    def _most_layers(self) -> int | None:
-        return self.iteration.num_layers if isinstance(self.iteration, ShippedIteration) else None
 
     def _reset(self) -> None:
         """By the iteration's own `reset_parameters`, or else to the values that it came with."""
@@ -118,17 +119,23 @@ class Unrolled(Trainable):
         else:
             self.iteration.load_state_dict(self._initial, strict=False)
 
+    def _hold(self, iteration: Iteration) -> None:
+        self.iteration = iteration
+
     def _options(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in ("num_layers", "degree", "tol")}
-        iteration = {
-            "iteration": type(self.iteration).__name__,
-            "iteration_options": plain_attributes(self.iteration),
-        }
-        return iteration | options | self._input_options()
+        if "iteration" not in self._modules:  # a subclass's own options describe it
+            return super()._options()
+        name = type(self.iteration).__name__
+        iteration = {"iteration": name, "iteration_options": plain_attributes(self.iteration)}
+        return iteration | super()._options()
+
+    def _rate_factors(self, target: str) -> dict[nn.Parameter, float]:
+        iteration = self.iteration
+        if target == "optimum" and isinstance(iteration, ShippedIteration) and iteration.warm_start:
+            return {iteration.get_parameter("schedule.log_penalties"): _PENALTY_RATE}
+        return {}
 
     def _stored_options(self) -> dict[str, Any]:
-        if not hasattr(self, "iteration"):
-            return super()._stored_options()
         return super()._stored_options() | stored_construction(self.iteration, "iteration_")
 
     @classmethod
@@ -189,7 +196,9 @@ class Unrolled(Trainable):
 
 
 def _check_weights(run: Run, name: str) -> None:
-    for layer, (least, largest) in enumerate([] if run.extremes is None else run.extremes.tolist()):
+    if run.extremes is None:
+        return
+    for layer, (least, largest) in enumerate(run.extremes.tolist()):
         if not (least > -torch.inf and largest < torch.inf):
             raise ValueError(
                 f"{name}.weights is not finite after layer {layer}; "

@@ -3,19 +3,20 @@
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .._admm.prox import SHRINK
 from .._admm.step import ADMMSettings, ADMMState, step
-from .._core.checks import check_choice, check_count
+from .._core.checks import check_count, check_positive
+from .._core.options import Option, check_flag, one_of, or_none
+from .._estimator.base import INPUT_OPTIONS
 from ._admm import ADMM, ScheduledState
-from ._iteration import Problem, ShippedIteration
-from ._layered import Trainable
+from ._iteration import Iteration, Problem, ShippedIteration
 from ._scaled import Scaled
-from ._schedule import Schedule, untrained_settings
+from ._schedule import untrained_settings
 from ._unrolled import Unrolled
 
 
@@ -46,8 +47,16 @@ class UnrolledGLOPSS(Unrolled):
     """
 
     _shipped: ClassVar[dict[str | None, str]] = {None: "unrolled.pt"}
-    _assignable = (*Unrolled._assignable, "regularizer", "warm_start", "compile_layers")
-    _structural = ("shared",)
+    _declared: ClassVar[dict[str, Option]] = {
+        "num_layers": Option(check_count),
+        "degree": Option(or_none(check_positive), as_float=True),
+        "regularizer": Option(one_of(*SHRINK)),
+        "shared": Option(fixed=True),
+        "warm_start": Option(check_flag),
+        "tol": Option(or_none(check_positive), as_float=True),
+        **INPUT_OPTIONS,
+        "compile_layers": Option(check_flag, usual=False, decides=False, stored=False),
+    }
 
     def __init__(
         self,
@@ -62,43 +71,33 @@ class UnrolledGLOPSS(Unrolled):
         standardize: bool = False,
         nan_policy: str = "raise",
     ) -> None:
-        # Stored weights name `schedule` as a part of this module, so it holds no `iteration`.
-        Trainable.__init__(self, standardize=standardize, nan_policy=nan_policy)
         check_count("num_layers", num_layers)
-        self.num_layers = int(num_layers)
-        self.degree = degree
         self.regularizer = regularizer
         self.shared = shared
         self.warm_start = warm_start
-        self.tol = tol
         self.compile_layers = compile_layers
-        self.schedule = Schedule(1 if shared else num_layers)
-        self._apply_options()
+        iteration = ADMM(None if shared else num_layers)
+        super().__init__(
+            iteration,
+            int(num_layers),
+            degree=degree,
+            tol=tol,
+            standardize=standardize,
+            nan_policy=nan_policy,
+        )
 
-    def _apply_options(self) -> None:
-        super()._apply_options()
-        check_choice("regularizer", self.regularizer, SHRINK)
-        for name in ("warm_start", "compile_layers"):
-            check_choice(name, getattr(self, name), (False, True))
+    @property
+    def iteration(self) -> ADMM:  # type: ignore[override]
+        """The `ADMM` that the layers run. It shares this estimator's parameters."""
+        return _Layers(self)
 
-    def _most_layers(self) -> int | None:
-        return None if self.shared else len(self.schedule.log_steps)
+    def _hold(self, iteration: Iteration) -> None:
+        """Stored weights name the iteration's `schedule` as a part of the estimator itself."""
+        assert isinstance(iteration, ADMM)
+        self.schedule = iteration.schedule
 
     def _reset(self) -> None:
         self.schedule.reset_parameters()
-
-    def _options(self) -> dict[str, Any]:
-        return {
-            "num_layers": self.num_layers,
-            "degree": self.degree and float(self.degree),
-            "regularizer": self.regularizer,
-            "shared": self.shared,
-            "warm_start": self.warm_start,
-            "tol": self.tol and float(self.tol),
-        } | self._input_options()
-
-    def _further_options(self) -> dict[str, Any]:
-        return {"compile_layers": True} if self.compile_layers else {}
 
     def _stored_weights(self) -> dict[str, Tensor]:
         """Without those of the layers that a lowered `num_layers` has cut off."""
@@ -108,7 +107,7 @@ class UnrolledGLOPSS(Unrolled):
         return weights
 
     def _weights(self, problem: Scaled, every_layer: bool) -> list[Tensor]:
-        weights = _Layers(self)(problem.for_layers, self.num_layers, every_layer).weights
+        weights = self.iteration(problem.for_layers, self.num_layers, every_layer).weights
         is_stable = self._is_stable(problem, weights[-1])
         if is_stable is None:
             return weights
@@ -136,7 +135,7 @@ class UnrolledGLOPSS(Unrolled):
 
     def _values_by_layer(self, problem: Scaled) -> dict[str, Tensor]:
         seen = problem.for_layers
-        last = _Layers(self)(seen, self.num_layers, every_layer=False).weights[-1]
+        last = self.iteration(seen, self.num_layers, every_layer=False).weights[-1]
         return _Layers(self, self._is_stable(problem, last)).settings(seen)
 
 
@@ -144,7 +143,7 @@ class _Layers(ADMM):
     """The paper's iteration on an estimator's schedule, which only the `trusted` graphs get."""
 
     def __init__(self, estimator: UnrolledGLOPSS, trusted: Tensor | None = None) -> None:
-        num_layers = None if estimator.shared else estimator.num_layers
+        num_layers = None if estimator.shared else len(estimator.schedule.log_steps)
         ShippedIteration.__init__(self, num_layers, estimator.warm_start)
         self.regularizer = estimator.regularizer
         self.schedule = estimator.schedule

@@ -131,3 +131,23 @@ def test_the_cache_passes_over_a_folder_that_cannot_be_written(tmp_path, monkeyp
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     monkeypatch.setattr(jit, "_SOLVERS", tmp_path)
     assert jit._cache_folder.__wrapped__().startswith(str(tmp_path / "home" / "glopss-torch"))
+
+
+BROKEN_NUMBA = {
+    "at import": "import numba.core.codegen as c; del c.JITCodeLibrary; "
+    "import numba.core.caching as c; del c.FunctionCache",
+    "in a compile": "from glopss_torch._exact.numba import jit, linking; "
+    "linking._CalleeLibrary._optimize_final_module = None; jit._quickened = None",
+}
+SMALL_KERNEL = """
+from glopss_torch._exact.numba import jit
+
+double = jit.leaf(lambda x: 2 * x)
+assert jit.entry(lambda x: double(x) + 1)(3) == 7
+assert jit._callee_compiler().__name__ == "Compiler"
+"""
+
+
+@pytest.mark.parametrize("fault", BROKEN_NUMBA)
+def test_a_change_of_numbas_private_names_costs_only_time(fault):
+    finish(launch("-c", BROKEN_NUMBA[fault] + SMALL_KERNEL, command=[sys.executable]))

@@ -65,8 +65,8 @@ def test_a_large_graph_never_holds_all_pairs():
 
 
 def test_auto_goes_dense_where_the_graph_is():
-    x = 1e-3 * torch.randn(600, 4).double()
-    assert GLOPSS(alpha=1.0)(x).edge_index.shape[1] == 600 * 599
+    x = 1e-3 * torch.randn(2000, 4).double()  # which first goes to the k-d tree
+    assert GLOPSS(alpha=1.0)(x).edge_index.shape[1] == 2000 * 1999
 
 
 @pytest.mark.parametrize(

@@ -134,3 +134,21 @@ def test_each_simulator_is_seeded_and_its_links_show_in_its_signals(name, model)
     assert bool(truth.any()) == (name != "seasonal")
     if truth.any():
         assert average_precision(model(x), truth).nanmean() > (truth > 0).double().mean() + 0.1
+
+
+def test_a_table_of_over_250_linked_nodes(model):
+    x, truth, signs = chain(nodes=270, length=400)
+    graph = model(x)
+    assert f_score(graph, truth) >= 0.9
+    assert (graph.sign.diagonal(1) == signs).double().mean() > 0.97
+
+
+@pytest.mark.parametrize("name", ["lagged", "cascade"])
+def test_a_simulated_source_comes_before_its_target(name):
+    leads = []
+    for seed in range(10):
+        x, effects = sample_system(name, 12, num_signals=1000, distortions=(), seed=seed)
+        x = torch.nn.functional.normalize(x - x.mean(1, keepdim=True))
+        later = torch.stack([x[:, :-lag] @ x[:, lag:].T for lag in range(1, 6)]).abs().amax(0)
+        leads.append((later > later.T)[(effects != 0) & (effects.T == 0)])
+    assert torch.cat(leads).double().mean() > 0.7

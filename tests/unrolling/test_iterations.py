@@ -95,3 +95,18 @@ def test_bad_weights_name_their_layer(spoil, message):
 
     with pytest.raises(ValueError, match=message):
         Unrolled(Spoiled(3))(X)
+
+
+def test_the_momentum_speeds_the_dual_gradient_up():
+    x = signals(30)
+    with_momentum = Unrolled(DualGradient(), num_layers=40)
+    without = Unrolled(DualGradient(), num_layers=40)
+    with torch.no_grad():
+        without.iteration.schedule.log_steps[:, 1, 0] = -1000  # the least factor on its odds
+        assert with_momentum(x).residual < without(x).residual / 2
+
+
+def test_unrolled_glopss_holds_an_admm():
+    model = UnrolledGLOPSS.from_pretrained(tol=None)
+    assert isinstance(model.iteration, ADMM)
+    assert_same(Unrolled(model.iteration)(signals()), model(signals()))

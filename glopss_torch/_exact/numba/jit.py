@@ -1,21 +1,17 @@
-"""Compile the kernel on first use, and keep the result for later processes."""
+"""Compile the kernel on first use, and keep the result for later processes.
+
+The cache and two savings of time rest on private names of Numba's. Where one of them fails, the
+kernel is compiled in the plain way.
+"""
 
 import gc
-import getpass
-import hashlib
-import os
-import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
-
-from .linking import CalleeCompiler
+from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,9 +19,28 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _njit: Any = partial(
     numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
 )
-_callee: Any = partial(_njit, no_cpython_wrapper=True, pipeline_class=CalleeCompiler)
 _LARGE_FRAME = 2**17  # slots, which take a megabyte
-_SOLVERS = Path(__file__).parent.parent
+
+
+@cache
+def _callee_compiler() -> Any:
+    """That of `linking` if it builds a small function rightly, and else Numba's own."""
+    try:
+        from .linking import CalleeCompiler
+
+        halve = _njit(no_cpython_wrapper=True, pipeline_class=CalleeCompiler)(lambda x: x / 2)
+        if _njit(lambda x: halve(x))(3.0) == 1.5:
+            return CalleeCompiler
+    except Exception:  # a change of Numba's can raise nearly anything
+        pass
+    return Compiler
+
+
+_callee: Any = partial(
+    _njit,
+    no_cpython_wrapper=True,
+    pipeline_class=lambda *arguments: _callee_compiler()(*arguments),  # only once it is needed
+)
 
 
 def inner(function: Function) -> Function:
@@ -53,12 +68,16 @@ def entry(function: Function) -> Function:
     dispatcher = _njit(function)
     if dispatcher is function:  # under NUMBA_DISABLE_JIT
         return function
-    dispatcher._cache = _cache_for(function)  # Numba has no public way to give a function its cache
-    dispatcher.compile = _quickened(dispatcher.compile)
+    with suppress(Exception):  # Numba has no public way to give a function its cache
+        from .caching import cache_for
+
+        dispatcher._cache = cache_for(function)
+    with suppress(Exception):
+        dispatcher.compile = _quickened(dispatcher.compile)
     return dispatcher
 
 
-def _quickened(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _quickened(compile_for: Callable[..., Any]) -> Callable[..., Any]:
     """Spare the compiler two costs of Python's own, which can be a third of its time.
 
     The garbage collector would walk through all of torch again and again, so it waits. And Python
@@ -66,85 +85,14 @@ def _quickened(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
     frame gets a large chunk, which the compiler then stays in.
     """
 
-    def call(signature: Any) -> Any:
+    def call(*arguments: Any, **options: Any) -> Any:
         was_collecting = gc.isenabled()
         gc.disable()
         try:
-            return compile_for(signature)
+            return compile_for(*arguments, **options)
         finally:
             if was_collecting:
                 gc.enable()
 
     call.__code__ = call.__code__.replace(co_stacksize=_LARGE_FRAME)
     return call
-
-
-def _cache_for(function: Callable[..., Any]) -> Any:
-    """Numba reads its folder from a global setting, which is put back at once."""
-    settings = vars(numba.config)
-    users_folder = settings["CACHE_DIR"]
-    settings["CACHE_DIR"] = _cache_folder()
-    try:
-        return _Cache(function) if settings["CACHE_DIR"] else _NoCache()
-    except (OSError, RuntimeError):  # such as a package inside an archive
-        return _NoCache()
-    finally:
-        settings["CACHE_DIR"] = users_folder
-
-
-class _Cache(FunctionCache):
-    """A cache that is damaged, or cannot be written, only costs the time to compile."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            compiled = super().load_overload(*arguments)
-        except Exception:  # a file that is cut short can raise nearly anything
-            compiled = None
-            with suppress(OSError):
-                self.flush()
-        if compiled is None:
-            _say_compiling()
-        return compiled
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):  # a full or read-only folder, or a damaged index that stays
-            super().save_overload(*arguments)
-
-
-class _NoCache(NullCache):
-    def load_overload(self, *arguments: Any) -> None:
-        _say_compiling()
-
-
-@cache
-def _say_compiling() -> None:
-    print("glopss-torch: compiling the CPU kernel, once; wait a moment", file=sys.stderr)
-
-
-@cache
-def _cache_folder() -> str:
-    """The first folder that is ours and can be written, or "" if there is none.
-
-    It is named for all the solvers' source, as Numba itself watches only a function's own file.
-    """
-    digest = hashlib.sha256(os.environ.get("NUMBA_BOUNDSCHECK", "").encode())
-    for path in sorted(_SOLVERS.rglob("*.py")):
-        digest.update(path.read_bytes())
-    homes: list[Callable[[], Any]] = [
-        lambda: os.environ["NUMBA_CACHE_DIR"],
-        lambda: _SOLVERS / "numba/__pycache__",
-        lambda: Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "glopss-torch"),
-        lambda: Path(tempfile.gettempdir(), f"glopss-torch-{getpass.getuser()}"),
-    ]
-    for home in homes:
-        with suppress(KeyError, OSError, RuntimeError):
-            parent = Path(home())
-            parent.mkdir(0o755, parents=True, exist_ok=True)
-            # A cache holds code, so one that another user could have written is not used.
-            if hasattr(os, "getuid") and parent.stat().st_uid not in (0, os.getuid()):
-                continue
-            folder = parent / f"kernel-{digest.hexdigest()[:12]}"
-            folder.mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return str(folder)
-    return ""

@@ -10,17 +10,12 @@ from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_MODULES = ("_final_module", "_shared_module")  # what a library builds, and what its callers link
-
 
 class CalleeCompiler(Compiler):
     """Numba's compiler, for a function that only compiled code calls."""
 
     def compile_extra(self, function: Any) -> Any:
-        library = _CalleeLibrary(self.state.targetctx.codegen(), function.__qualname__)
-        # These names are Numba's private ones. Without them it compiles as usual, more slowly.
-        if all(hasattr(library, name) for name in _MODULES):
-            self.state.library = library
+        self.state.library = _CalleeLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
 
 

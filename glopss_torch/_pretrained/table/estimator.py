@@ -7,17 +7,18 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from ..._core.checks import TableWarning, check_choice, check_count, check_fits, check_positive
+from ..._core.checks import TableWarning, check_fits, check_positive
 from ..._core.guard import guarded
 from ..._core.layout import Layout
-from ..._estimator.base import takes_tables
+from ..._core.options import Option, check_flag, or_none
+from ..._estimator.base import INPUT_OPTIONS, Tags, takes_tables
 from ..._estimator.pairs import Pairs, allowed_matrices
 from ..._graph import Graph, with_warnings
 from ..._signals.common_causes import common_causes
 from ..._signals.dependence import MAX_LAG, PairTests, evidence
 from ..._signals.prepare import Signals, dead_rows
 from ...unrolling._layered import working_dtype
-from ..base import NeuralGraph, Pretrained, layer_status, nodes_in_each, wanted_layers
+from ..base import SIZE_OPTIONS, NeuralGraph, Pretrained, layer_status, nodes_in_each, wanted_layers
 from ..decisions import likeliest, strongest, supported
 from ..neural import NeuralGLOPSS
 from .beliefs import Beliefs
@@ -104,11 +105,14 @@ class TableGLOPSS(Pretrained):
     """
 
     _shipped: ClassVar[dict[str | None, str]] = {None: "table.pt"}
-    _assignable = (*Pretrained._assignable, "degree", "progress", "list_strength")
-    _structural = ("num_layers", "channels")
+    _declared: ClassVar[dict[str, Option]] = {
+        "degree": Option(or_none(check_positive)),
+        **SIZE_OPTIONS,
+        "list_strength": Option(check_flag, usual=False),
+        **INPUT_OPTIONS,
+        "progress": Option(check_flag, usual=True, decides=False, stored=False),
+    }
     _bytes_per_pair = 3000
-    _reach = MAX_LAG
-    list_strength = False
 
     def __init__(
         self,
@@ -123,14 +127,11 @@ class TableGLOPSS(Pretrained):
         nan_policy: str = "omit",
     ) -> None:
         super().__init__(standardize=standardize, nan_policy=nan_policy)
-        check_count("num_layers", num_layers)
-        check_count("channels", channels)
         self.degree = degree
-        self.num_layers = int(num_layers)
-        self.channels = int(channels)
+        self.num_layers = num_layers
+        self.channels = channels
         self.progress = progress
         self.list_strength = list_strength
-        self._apply_options()
         self.network = DirectedNetwork(num_layers, channels)
         if from_general:
             general = NeuralGLOPSS.from_pretrained(
@@ -153,20 +154,8 @@ class TableGLOPSS(Pretrained):
             raise ValueError("TableGLOPSS takes no prior; use `allowed`, or GLOPSS")
         return guarded(lambda x: self._run(self._prepare(x, mask), False, allowed)[-1], x)
 
-    def _apply_options(self) -> None:
-        super()._apply_options()
-        check_choice("progress", self.progress, (False, True))
-        check_choice("list_strength", self.list_strength, (False, True))
-        if self.degree is not None:
-            check_positive("degree", self.degree)
-
-    def _options(self) -> dict[str, Any]:
-        names = ("degree", "num_layers", "channels")
-        listed = {"list_strength": True} if self.list_strength else {}
-        return {name: getattr(self, name) for name in names} | listed | self._input_options()
-
-    def _further_options(self) -> dict[str, Any]:
-        return {} if self.progress else {"progress": False}
+    def _tags(self) -> Tags:
+        return super()._tags()._replace(reach=MAX_LAG)
 
     def _run(self, signals: Signals, every_layer: bool, allowed: Pairs = None) -> list[Graph]:
         signals = signals._replace(given=signals.given.detach()).double()

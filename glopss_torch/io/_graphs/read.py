@@ -80,7 +80,7 @@ def is_whole(path: Path) -> bool:
 def read_effects(path: Path, names: Sequence[str]) -> Tensor:
     """A user's list of edges as `[nodes, nodes]`, with its directions and its signs."""
     with reading(path):
-        rows = _read_list(path, signed=True)
+        rows = _edge_rows(read_records(path), signed=True)
         i, j = _numbered(rows, names)
     effects = torch.zeros(len(names), len(names), dtype=torch.float64)
     effects[i, j] = effects.new_tensor(rows.values["weight"])
@@ -94,15 +94,10 @@ def read_own_rows(path: Path, names: Sequence[str]) -> EdgeRows:
         if suffix in _READERS:
             return _READERS[suffix](path)
         with path.open(encoding="utf-8", newline="") as file:
-            header, *body = csv.reader(file, delimiter="," if suffix == ".csv" else "\t")
-        columns = {name: [row[place] for row in body] for place, name in enumerate(header)}
+            rows = _edge_rows(list(csv.reader(file, delimiter="," if suffix == ".csv" else "\t")))
         as_given = {as_text(name): name for name in names}
-        return EdgeRows(
-            nodes=list(names),
-            source=[as_given[name] for name in columns.pop("source")],
-            target=[as_given[name] for name in columns.pop("target")],
-            values={name: list(map(float, column)) for name, column in columns.items()},
-        )
+        source, target = ([as_given[name] for name in end] for end in (rows.source, rows.target))
+        return rows._replace(nodes=list(names), source=source, target=target)
 
 
 def _numbered(rows: EdgeRows, names: Sequence[str]) -> tuple[Tensor, Tensor]:
@@ -117,9 +112,12 @@ def _numbered(rows: EdgeRows, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     return sources, targets
 
 
-def _read_list(path: Path, signed: bool = False) -> EdgeRows:
+def _read_list(path: Path) -> EdgeRows:
+    return _edge_rows(read_records(path))
+
+
+def _edge_rows(rows: list[list[str]], signed: bool = False) -> EdgeRows:
     """Two columns of names, and perhaps weights. With a header, they may stand anywhere."""
-    rows = read_records(path)
     header = [cell.lower() for cell in rows[0]] if rows else []
     ends = next((ends for ends in _ENDS if set(ends) <= set(header)), None)
     places = dict(zip(("source", "target", "weight"), range(len(header)), strict=False))

@@ -1,8 +1,8 @@
 """Write one graph in the format of the file's extension."""
 
 import re
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TextIO
@@ -10,6 +10,7 @@ from typing import Any, TextIO
 import numpy as np
 import torch
 
+from ..._core.choices import GRAPH_FORMATS
 from ..._core.files import replacing
 from ..._graph import Graph, edge_values, fields_of, labels_of, network_of
 
@@ -48,26 +49,40 @@ def write_unguarded(graph: Graph, path: Path, names: Sequence[Any] | None, forma
 
 def check_format(format: str) -> None:
     """Raise unless graphs can be written in that format."""
-    if format.lower() not in _WRITERS:
-        raise ValueError(f"cannot write a graph as '.{format}'; use one of .{', .'.join(_WRITERS)}")
+    if format.lower() not in GRAPH_FORMATS:
+        raise ValueError(
+            f"cannot write a graph as '.{format}'; use one of .{', .'.join(GRAPH_FORMATS)}"
+        )
 
 
 def write_edge_list(graph: Graph, names: list[str], file: TextIO, delimiter: str = ",") -> None:
     """Write a header, and a row for each edge."""
-    cells = [as_cell(name, delimiter) for name in names]
     index, values = edge_values(graph)
-    ends = [[cells[node] for node in nodes] for nodes in index.tolist()]
-    columns = [[f"{value:.9g}" for value in column.tolist()] for column in values.values()]
-    file.write(delimiter.join(["source", "target", *values]) + "\n")
-    file.writelines(delimiter.join(row) + "\n" for row in zip(*ends, *columns, strict=True))
+    source, target = ([names[node] for node in nodes] for nodes in index.tolist())
+    columns = {name: column.tolist() for name, column in values.items()}
+    write_columns([{"source": source, "target": target} | columns], file, delimiter)
 
 
-def as_cell(name: str, delimiter: str = ",") -> str:
-    """A name as it stands in a text file: safe in a spreadsheet, and quoted if need be."""
-    text = as_text(name)
-    if re.search(f'[{delimiter};"\r\n]', text):
-        return '"' + text.replace('"', '""') + '"'
-    return text
+def write_columns(
+    chunks: Iterable[Mapping[str, list[Any]]], file: TextIO, delimiter: str = ",", digits: int = 9
+) -> None:
+    """Write a header, and the rows of each chunk. Names are made safe for a spreadsheet."""
+
+    @cache
+    def as_cell(name: str) -> str:
+        text = as_text(name)
+        if re.search(f'[{delimiter};"\r\n]', text):
+            return '"' + text.replace('"', '""') + '"'
+        return text
+
+    def written(value: Any) -> str:
+        return f"{value:.{digits}g}" if isinstance(value, float) else as_cell(str(value))
+
+    for number, chunk in enumerate(chunks):
+        if number == 0:
+            file.write(delimiter.join(chunk) + "\n")
+        cells = [map(written, column) for column in chunk.values()]
+        file.writelines(delimiter.join(row) + "\n" for row in zip(*cells, strict=True))
 
 
 def as_text(name: str) -> str:

@@ -264,5 +264,6 @@ def given_codes(missing: Sequence[str]) -> tuple[list[float], list[str]]:
         try:
             numbers.append(float(code.replace(",", ".")))
         except ValueError:
-            words += [code] * (code.lower() != "none")
+            if code.lower() != "none":
+                words.append(code)
     return numbers, words

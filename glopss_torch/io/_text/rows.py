@@ -195,7 +195,9 @@ def _best_names(block: list[list[str]], width: int) -> tuple[list[str], list[int
         return block[0], [0]
     named = [place for place, cells in enumerate(block) if not _are_units(cells[:width])]
     named = [place for place in named if not _are_descriptions(block[place])] or named
-    named = [place for place in named or [0] if any(block[place][1:])] or [0]
+    named = [place for place in named if any(block[place][1:])]
+    if not named:
+        named = [0]
     for place in reversed(named):
         cells = block[place][:width]
         if all(cells[1:]) and len(set(cells)) == len(cells):
