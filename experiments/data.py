@@ -90,7 +90,9 @@ def find(place: str) -> Path | None:
 
 def signals(folder: Path) -> Table:
     table = read_table(folder / "signals.csv")
-    return Table(table.x.log(), table.names, []) if folder.name == "sachs" else table
+    if folder.name == "sachs":
+        return Table(table.x.log(), table.names, [])
+    return table
 
 
 def scored_table(folder: Path) -> tuple[Tensor, Tensor]:
@@ -99,9 +101,11 @@ def scored_table(folder: Path) -> tuple[Tensor, Tensor]:
     A set of simulated brain scans gives its first ten subjects, one table each.
     """
     table = signals(folder)
-    x, truth = table.x, known_graph(folder, table.names)
+    x = table.x
+    truth = known_graph(folder, table.names)
     varies = _varies(x)
-    x, truth = x[varies], truth[varies][:, varies]
+    x = x[varies]
+    truth = truth[varies][:, varies]
     return torch.stack(x.split(200, 1)[:10]) if "netsim" in folder.name else x[None], truth
 
 

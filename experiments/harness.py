@@ -58,7 +58,9 @@ def _markdown(table: pd.DataFrame) -> str:
     def text(value: Any) -> str:
         if not isinstance(value, float):
             return str(value)
-        return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        if np.isnan(value):
+            return ""
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
     table = table.reset_index()
     rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]

@@ -103,7 +103,9 @@ class Graph:
     @property
     def num_nodes(self) -> int:
         """The number of unmasked nodes in the whole batch, which `edge_index` counts over."""
-        return math.prod(self._shape) if self.mask is None else int(self.mask.sum())
+        if self.mask is None:
+            return math.prod(self._shape)
+        return int(self.mask.sum())
 
     @property
     def warnings(self) -> list[str]:
@@ -228,7 +230,9 @@ class Graph:
 
     def __iter__(self) -> Iterator[Graph]:
         places = range(len(self))
-        return iter(self.unbind()) if len(self._shape) == 2 else map(self.__getitem__, places)
+        if len(self._shape) == 2:
+            return iter(self.unbind())
+        return map(self.__getitem__, places)
 
     def __getitem__(self, index: Any) -> Graph:
         len(self)  # which refuses a single graph
@@ -257,7 +261,9 @@ class Graph:
     def _shape(self) -> tuple[int, ...]:
         """`[..., nodes]`."""
         weights = self._weights
-        return weights.shape if isinstance(weights, EdgeList) else tuple(weights.shape[:-1])
+        if isinstance(weights, EdgeList):
+            return weights.shape
+        return tuple(weights.shape[:-1])
 
     def _pairs(self) -> tuple[Tensor, Tensor]:
         """Each edge once, with the lower node first. A list of edges is symmetric as it is."""

@@ -63,7 +63,8 @@ def signals(nodes=12, count=40, seed=0):
 def points(kind, nodes):
     x = torch.randn(nodes, 16, dtype=torch.float64)
     if kind == "clusters":
-        spread, cluster = torch.logspace(-1, 0.3, 10)[:, None], torch.arange(nodes) % 10
+        spread = torch.logspace(-1, 0.3, 10)[:, None]
+        cluster = torch.arange(nodes) % 10
         return x * spread[cluster] + 20 * torch.randn(10, 16)[cluster]
     if kind == "duplicates":
         x[:60], x[100:200] = x[60], x[200:300]

@@ -85,8 +85,10 @@ def test_the_trap_catches_a_stray_tensor():
 )
 def test_no_tensor_is_made_on_the_default_device(make):
     estimator = make(standardize=True, nan_policy="omit")
-    x, batch = torch.cat([X, X[:5]]), torch.tensor([0] * 12 + [1] * 5)
-    x[1], x[3, 4] = x[0], torch.nan
+    x = torch.cat([X, X[:5]])
+    batch = torch.tensor([0] * 12 + [1] * 5)
+    x[1] = x[0]
+    x[3, 4] = torch.nan
     x.requires_grad_()
     with torch.device("meta"), NoMeta():
         _, weight = GraphLayer(estimator, rescale="mean")(x, batch)
@@ -116,7 +118,8 @@ def test_solve_makes_no_tensor_on_the_default_device(options):
 @pytest.mark.parametrize("grouped", [False, True])
 def test_the_step_runs_on_fake_cuda_tensors(regularizer, grouped):
     with FakeTensorMode():
-        z, ones = torch.empty(3, 6, 6, device="cuda"), torch.ones(3, device="cuda")
+        z = torch.empty(3, 6, 6, device="cuda")
+        ones = torch.ones(3, device="cuda")
         problem = admm_step.make_problem(z, None)
         settings = admm_step.automatic_settings(problem, ones, ones, ones, grouped=grouped)
         state = admm_step.step(
@@ -145,7 +148,8 @@ def test_newtons_algebra_runs_on_fake_cuda_tensors():
     ],
 )
 def test_a_layer_waits_only_for_its_svd(make, most, waits):
-    short, long = make(2), make(6)
+    short = make(2)
+    long = make(6)
     assert waits(lambda: long(X)) - waits(lambda: short(X)) == 4 * most
 
 
@@ -156,7 +160,8 @@ def test_newton_waits_a_few_times_for_a_batch(waits):
 
 def test_newton_waits_a_few_times_for_a_ragged_batch(waits):
     batch = torch.arange(64).repeat_interleave(torch.randint(10, 121, (64,)))
-    x, layer = torch.randn(len(batch), 16), GraphLayer(GLOPSS(6, solver="newton"))
+    x = torch.randn(len(batch), 16)
+    layer = GraphLayer(GLOPSS(6, solver="newton"))
     assert 0 < waits(lambda: layer(x, batch)) <= 40
 
 
@@ -175,7 +180,8 @@ class Watch(TorchDispatchMode):
 
 @pytest.mark.parametrize("solver", ["newton", "sparse"])
 def test_ordinary_graphs_are_solved_in_float32(solver):
-    x, entries = torch.randn(4, 300, 16, requires_grad=True), Counter()
+    x = torch.randn(4, 300, 16, requires_grad=True)
+    entries = Counter()
 
     def count(name, args, result):
         entries.update(
@@ -210,7 +216,8 @@ def test_tensorfloat32_changes_no_graph(make):
         ):
             result.view(torch.int32).bitwise_and_(-(2**13))
 
-    x, expected = signals(30).float(), make()(signals(30).float())
+    x = signals(30).float()
+    expected = make()(signals(30).float())
     torch.set_float32_matmul_precision("high")
     try:
         with Watch(rounded):
@@ -221,7 +228,8 @@ def test_tensorfloat32_changes_no_graph(make):
 
 def test_a_device_with_no_float64(monkeypatch):
     """The CPU stands in for it. An ordinary graph needs no float64, and a hard one says so."""
-    x, expected = signals(30).float().requires_grad_(), GLOPSS()(signals(30).float())
+    x = signals(30).float().requires_grad_()
+    expected = GLOPSS()(signals(30).float())
     for module in [found for name, found in sys.modules.items() if name.startswith("glopss_torch")]:
         if "widest" in vars(module):
             monkeypatch.setattr(module, "widest", lambda device: torch.float32)

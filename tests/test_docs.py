@@ -35,7 +35,8 @@ def _files_of_the_manual(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")  # of the shortened training
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_code_and_links(page, glopss):
-    text, namespace = page.read_text("utf-8"), {}
+    text = page.read_text("utf-8")
+    namespace = {}
     printed = ""
     for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         assert language in ("python", "bash", "text", "{toctree}", "{eval-rst}")

@@ -15,7 +15,8 @@ def test_edges_are_a_sorted_disjoint_union_over_unmasked_nodes(rows):
     for solver in ("newton", "sparse"):
         graph = GLOPSS(solver=solver)(x, mask)
         blocks = [w[kept][:, kept] for w, kept in zip(graph.adjacency, mask, strict=True)]
-        union, data = torch.block_diag(*blocks), graph.to_pyg()
+        union = torch.block_diag(*blocks)
+        data = graph.to_pyg()
         assert torch.equal(data.edge_index, union.nonzero().T)
         assert torch.equal(data.edge_weight, union[union > 0])
         assert torch.equal(data.batch, mask.nonzero()[:, 0])

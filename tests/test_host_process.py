@@ -149,7 +149,8 @@ def test_compiling_leaves_the_garbage_collector_as_it_was(is_collecting):
     ],
 )
 def test_an_assigned_option_is_checked_used_and_shown(make, option, value):
-    estimator, built = make(), make(**{option: value})
+    estimator = make()
+    built = make(**{option: value})
     setattr(estimator, option, value)
     with pytest.raises((ValueError, TypeError), match=option):
         setattr(estimator, option, "nonsense")

@@ -20,8 +20,10 @@ from tests.support import ESTIMATORS, ROOT, assert_same, each, finish, launch, s
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_each_graph_is_as_if_alone(make, sizes, shuffle, device):
     batch = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes)).to(device)
-    batch = batch[torch.randperm(len(batch))] if shuffle else batch
-    x, estimator = signals(len(batch)).to(device), make().to(device)
+    if shuffle:
+        batch = batch[torch.randperm(len(batch))]
+    x = signals(len(batch)).to(device)
+    estimator = make().to(device)
     index, weight = GraphLayer(estimator)(x, batch)
     expected = x.new_zeros(len(x), len(x))
     for nodes in ((batch == graph).nonzero() for graph in range(len(sizes))):
@@ -31,7 +33,8 @@ def test_each_graph_is_as_if_alone(make, sizes, shuffle, device):
 
 
 def test_small_graphs_are_not_padded_to_a_large_one():
-    estimator, shapes = GLOPSS(), []
+    estimator = GLOPSS()
+    shapes = []
     estimator.register_forward_pre_hook(lambda _, inputs: shapes.append(inputs[0].shape[:2]))
     batch = torch.arange(1001).repeat_interleave(torch.tensor([5] * 1000 + [600]))
     GraphLayer(estimator)(torch.randn(len(batch), 8), batch)
@@ -40,7 +43,8 @@ def test_small_graphs_are_not_padded_to_a_large_one():
 
 @pytest.mark.parametrize("rescale", ["mean", "max"])
 def test_each_graph_is_rescaled_alone(rescale):
-    x, batch = signals(20, 4).requires_grad_(), (torch.arange(20) < 6).long()
+    x = signals(20, 4).requires_grad_()
+    batch = (torch.arange(20) < 6).long()
     layer = GraphLayer(GLOPSS(tol=1e-12), rescale=rescale)
     index, weight = layer(x, batch)
     for graph in (0, 1):
@@ -67,7 +71,8 @@ CONVOLUTIONS = {
 
 @each(CONVOLUTIONS)
 def test_convolutions_train_through_the_layer(make):
-    encoder, estimator = nn.Linear(6, 4), GLOPSS(4, learnable=True)
+    encoder = nn.Linear(6, 4)
+    estimator = GLOPSS(4, learnable=True)
     model = Sequential(
         "x, batch",
         [
@@ -76,8 +81,10 @@ def test_convolutions_train_through_the_layer(make):
             (make(), "x, edge_index, edge_weight -> x"),
         ],
     )
-    x, batch = torch.randn(40, 6), (torch.arange(40) < 15).long()
-    optimizer, losses = torch.optim.Adam(model.parameters(), 0.05), []
+    x = torch.randn(40, 6)
+    batch = (torch.arange(40) < 15).long()
+    optimizer = torch.optim.Adam(model.parameters(), 0.05)
+    losses = []
     for _ in range(40):
         optimizer.zero_grad()
         losses.append(nn.functional.cross_entropy(model(x, batch), (x[:, 0] > 0).long()))
@@ -92,7 +99,8 @@ def test_convolutions_train_through_the_layer(make):
 def test_only_the_gradient_through_the_graph_can_drop_noisy_channels(detach):
     """Each node must guess its value from its neighbours', so only a better graph helps."""
     gains = nn.Parameter(torch.ones(8))
-    conv, layer = GraphConv(1, 1, bias=False), GraphLayer(GLOPSS(6))
+    conv = GraphConv(1, 1, bias=False)
+    layer = GraphLayer(GLOPSS(6))
     nn.init.ones_(conv.lin_rel.weight)
     optimizer = torch.optim.Adam([gains, *conv.parameters()], 0.05)
 
@@ -128,7 +136,8 @@ def test_the_transform_leaves_its_input_alone():
 
 
 def test_the_transform_on_a_batch():
-    transform, parts = LearnGraph(GLOPSS()), [Data(x=signals(nodes)) for nodes in (5, 9)]
+    transform = LearnGraph(GLOPSS())
+    parts = [Data(x=signals(nodes)) for nodes in (5, 9)]
     assert torch.equal(
         transform(Batch.from_data_list(parts))[1].edge_index, transform(parts[1]).edge_index
     )
@@ -163,11 +172,9 @@ def test_no_compiled_extension_is_needed(monkeypatch):
 
 
 def test_a_cached_convolution_keeps_the_first_graph_and_the_docs_say_so():
-    conv, layer, (x, other) = (
-        GCNConv(6, 2, cached=True),
-        GraphLayer(GLOPSS()),
-        torch.randn(2, 10, 6),
-    )
+    conv = GCNConv(6, 2, cached=True)
+    layer = GraphLayer(GLOPSS())
+    (x, other) = torch.randn(2, 10, 6)
     assert torch.equal(conv(x, *layer(x)), conv(x, *layer(other)))
     assert "cached=True" in (ROOT / "docs/pyg.md").read_text("utf-8")
 
@@ -184,7 +191,8 @@ def test_the_transform_keeps_labels():
 def test_the_transform_keeps_what_a_batch_has():
     old = dict(edge_index=torch.tensor([[0], [1]]), edge_attr=torch.ones(1, 2))
     batch = Batch.from_data_list([Data(x=signals(n), **old) for n in (5, 9)], follow_batch=["x"])
-    batch.split, batch.offsets = "train", torch.ones(2)
+    batch.split = "train"
+    batch.offsets = torch.ones(2)
     result = LearnGraph(GLOPSS(2), prior=True)(batch)
     assert set(result.keys()) == {*batch.keys(), "edge_weight"} - {"edge_attr"}
     assert_same(result[1].edge_weight, GLOPSS(2)(signals(9), prior=old["edge_index"]).edge_weight)
@@ -200,7 +208,8 @@ def test_other_weights_give_the_transform_another_repr():
 
 @pytest.mark.parametrize("kind", [NeuralGLOPSS, UnrolledGLOPSS])
 def test_reset_parameters_leaves_frozen_weights(kind):
-    layer, expected = GraphLayer(kind.from_pretrained()), kind.from_pretrained().state_dict()
+    layer = GraphLayer(kind.from_pretrained())
+    expected = kind.from_pretrained().state_dict()
     Sequential("x", [(layer.requires_grad_(False), "x -> i, w")]).reset_parameters()
     layer.estimator.reset_parameters()
     torch.testing.assert_close(layer.estimator.state_dict(), expected, rtol=0, atol=0)

@@ -116,14 +116,16 @@ def test_the_weights_of_a_shipped_iteration_load_with_no_class_given():
 
 @pytest.mark.parametrize("name", ["degree", "penalties", "admm", "unrolled", "neural", "latent"])
 def test_a_pickled_estimator_gives_the_graph_that_it_gave(name):
-    estimator, mask = pickled("estimators")[name], torch.arange(10) < torch.tensor([[10], [8]])
+    estimator = pickled("estimators")[name]
+    mask = torch.arange(10) < torch.tensor([[10], [8]])
     graph = estimator(X) if name == "admm" else estimator(torch.stack([X, X.flip(0)]), mask)
     assert_same(graph, pickled("expected")["graphs"][name]["adjacency"])
     assert repr(estimator).startswith(type(estimator).__name__)
 
 
 def test_pickled_graphs_are_whole():
-    graphs, expected = pickled("graphs"), pickled("expected")
+    graphs = pickled("graphs")
+    expected = pickled("expected")
     for name, graph in graphs.items():
         assert torch.equal(graph.adjacency, expected["graphs"][name]["adjacency"])
         assert all(map(torch.equal, graph.edges(), expected["graphs"][name]["edges"]))
@@ -133,7 +135,8 @@ def test_pickled_graphs_are_whole():
 
 
 def test_pickled_adapters_work():
-    adapters, (index, weight) = pickled("adapters"), pickled("expected")["layer"]
+    adapters = pickled("adapters")
+    (index, weight) = pickled("expected")["layer"]
     assert torch.equal(adapters["layer"](X)[0], index)
     assert_same(adapters["transform"](Data(x=X)).edge_weight, weight)
     assert torch.equal(adapters["table"].x, X)

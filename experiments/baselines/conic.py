@@ -37,9 +37,11 @@ def gsm(
     **solver: Any,
 ) -> Conic:
     """Gsm-GL and Gsm-LR (Buciulea et al. 2022): the paper's problem whole, K and r included."""
-    nodes, (alpha, beta, gamma) = len(z), penalties
+    nodes = len(z)
+    (alpha, beta, gamma) = penalties
     w = cp.Variable(nodes * (nodes - 1) // 2, nonneg=True)
-    k, r = cp.Variable((nodes, nodes)), cp.Variable(nonneg=True)
+    k = cp.Variable((nodes, nodes))
+    r = cp.Variable(nonneg=True)
     linear = squareform(z, checks=False) / 2 @ w + 2 * cp.trace(k) + r
     size = cp.normNuc(k) if regularizer == "low_rank" else cp.sum(cp.norm(k, axis=0))
     barrier = cp.sum(cp.log(incidence(nodes) @ w))
@@ -52,8 +54,10 @@ def gsm(
 
 def jh_gsr(x: np.ndarray, mu: float, gamma: float, rounds: int = 2) -> np.ndarray:
     """Navarro et al. (2024), for one graph: A nearly commutes with the covariance, up to P."""
-    nodes, covariance = len(x), x @ x.T / np.square(x).sum() * len(x)
-    upper, hidden = cp.Variable(nodes * (nodes - 1) // 2, nonneg=True), cp.Variable((nodes, nodes))
+    nodes = len(x)
+    covariance = x @ x.T / np.square(x).sum() * len(x)
+    upper = cp.Variable(nodes * (nodes - 1) // 2, nonneg=True)
+    hidden = cp.Variable((nodes, nodes))
     half = cp.vec_to_upper_tri(upper, strict=True)
     one_side = covariance @ (half + half.T) + hidden
     fit = mu * cp.norm(one_side - one_side.T, "fro") + gamma * cp.sum(cp.norm(hidden, axis=0))

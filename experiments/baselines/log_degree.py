@@ -23,8 +23,10 @@ def pdgl(cost: np.ndarray, **options: float) -> np.ndarray:
 def fdpg(cost: np.ndarray) -> Iterator[np.ndarray]:
     """Saboksayr and Mateos: accelerated proximal gradient on the dual, with adaptive restart."""
     nodes = len(cost)
-    half_cost, w = cost / 2 + np.diag(np.full(nodes, np.inf)), np.empty_like(cost)
-    lipschitz, ones = nodes - 1.0, np.ones(nodes)
+    half_cost = cost / 2 + np.diag(np.full(nodes, np.inf))
+    w = np.empty_like(cost)
+    lipschitz = nodes - 1.0
+    ones = np.ones(nodes)
     dual = ahead = 0.5 + cost.min(1, initial=np.inf, where=~np.eye(nodes, dtype=bool)) / 2
     momentum = 1.0
     while True:
@@ -37,8 +39,10 @@ def fdpg(cost: np.ndarray) -> Iterator[np.ndarray]:
         change = new - dual
         if (ahead - new) @ change > 0:
             momentum = 1.0
-        previous, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        dual, ahead = new, new + (previous - 1) / momentum * change
+        previous = momentum
+        momentum = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        dual = new
+        ahead = new + (previous - 1) / momentum * change
 
 
 def padmm(cost: np.ndarray) -> Iterator[np.ndarray]:
@@ -47,8 +51,10 @@ def padmm(cost: np.ndarray) -> Iterator[np.ndarray]:
     nearest = cost.min(1, initial=np.inf, where=~np.eye(nodes, dtype=bool))
     rho = 0.8 * np.exp(np.log((nearest + np.sqrt(nearest**2 + 4)) / 4).mean()) / math.sqrt(nodes)
     tau = 0.99 / (2 * (nodes - 1))
-    shift, shrink = tau / rho * cost + np.diag(np.full(nodes, np.inf)), 1 / (1 + 2 * tau / rho)
-    w, ones = np.zeros_like(cost), np.ones(nodes)
+    shift = tau / rho * cost + np.diag(np.full(nodes, np.inf))
+    shrink = 1 / (1 + 2 * tau / rho)
+    w = np.zeros_like(cost)
+    ones = np.ones(nodes)
     u, degrees, dual = np.zeros((3, nodes))  # the dual is divided by ρ
     while True:
         error = tau * (degrees - u - dual)
@@ -82,16 +88,22 @@ def steps_to(iterates: Iterator[np.ndarray], exact: np.ndarray, error: float, li
 @numba.njit(fastmath=True, error_model="numpy")
 def compiled_fdpg(cost: np.ndarray, steps: int) -> np.ndarray:
     """The iterate of `fdpg` after that many steps, in Numba, as our own kernel is."""
-    nodes, one = len(cost), cost.dtype.type(1)
-    half_cost, dual = cost * (one / (one + one)), np.empty(nodes, cost.dtype)
+    nodes = len(cost)
+    one = cost.dtype.type(1)
+    half_cost = cost * (one / (one + one))
+    dual = np.empty(nodes, cost.dtype)
     for i in range(nodes):
         half_cost[i, i] = 1e30
         dual[i] = 0.5 + half_cost[i].min()
-    half, new, momentum = (dual / 2).astype(cost.dtype), dual.copy(), 1.0
+    half = (dual / 2).astype(cost.dtype)
+    new = dual.copy()
+    momentum = 1.0
     for _ in range(steps - 1):
         restart = 0.0
         for i in range(nodes):
-            degree, own, zero = one - one, half[i], one - one
+            degree = one - one
+            own = half[i]
+            zero = one - one
             for j in range(nodes):
                 degree += max(own + half[j] - half_cost[i, j], zero)
             moved = 2 * own - degree / (nodes - 1)

@@ -38,15 +38,19 @@ def gl_sigrep(
     x: np.ndarray, alpha: float, beta: float, rounds: int = 8, steps: int = 100
 ) -> np.ndarray:
     """Dong et al. (2016): ‖X − Y‖² + α tr(YᵀLY) + β‖L‖² with tr L = nodes, in L and Y by turns."""
-    nodes, y = len(x), x
+    nodes = len(x)
+    y = x
     degrees = incidence(nodes)
-    spread, w = degrees.T.tocsr(), np.full(degrees.shape[1], 1 / (nodes - 1))
+    spread = degrees.T.tocsr()
+    w = np.full(degrees.shape[1], 1 / (nodes - 1))
     for _ in range(rounds):
-        cost, ahead = alpha / (2 * beta) * pdist(y, "sqeuclidean"), w
+        cost = alpha / (2 * beta) * pdist(y, "sqeuclidean")
+        ahead = w
         inertia = (np.sqrt(nodes) - 1) / (np.sqrt(nodes) + 1)  # the condition number is `nodes`
         for _ in range(steps):
             gradient = cost + spread @ (degrees @ ahead) + 2 * ahead
-            previous, w = w, _onto_simplex(ahead - gradient / (2 * nodes), nodes / 2)
+            previous = w
+            w = _onto_simplex(ahead - gradient / (2 * nodes), nodes / 2)
             ahead = w + inertia * (w - previous)
         y = np.linalg.solve(np.eye(nodes) + alpha * (np.diag(degrees @ w) - squareform(w)), x)
     return squareform(w)

@@ -21,7 +21,8 @@ def run(quick: bool) -> Rows:
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         for rows in (100,) if quick else (100_000,):
-            path, header = folder / "table.csv", ",".join(f"node {i}" for i in range(200))
+            path = folder / "table.csv"
+            header = ",".join(f"node {i}" for i in range(200))
             np.savetxt(
                 path, rng.standard_normal((rows, 200)), "%.6f", ",", header=header, comments=""
             )

@@ -50,15 +50,21 @@ def report(results: pd.DataFrame) -> Report:
 
 def optimality_error(x: Tensor, index: Tensor, weight: Tensor) -> float:
     """The worst |[λ_i + λ_j − cost]₊ − 2w| / (λ_i + λ_j), of all pairs that could be edges."""
-    points, w, (i, j) = x.double().numpy(), weight.double().numpy(), index.numpy()
-    dual, keys = 1 / np.bincount(i, w), i * len(x) + j
+    points = x.double().numpy()
+    w = weight.double().numpy()
+    (i, j) = index.numpy()
+    dual = 1 / np.bincount(i, w)
+    keys = i * len(x) + j
     scale = (len(x) - w @ w) / (np.square(points[i] - points[j]).sum(1) @ w / 2)
-    tree, worst = KDTree(points), 0.0
+    tree = KDTree(points)
+    worst = 0.0
     for rows in np.array_split(tree.indices, 20):
         balls = tree.query_ball_point(points[rows], np.sqrt(2.001 * dual[rows] / scale))
-        i, j = np.repeat(rows, list(map(len, balls))), np.fromiter(chain(*balls), int)
+        i = np.repeat(rows, list(map(len, balls)))
+        j = np.fromiter(chain(*balls), int)
         place = keys.searchsorted(i * len(x) + j).clip(max=len(w) - 1)
-        found, total = np.where(keys[place] == i * len(x) + j, w[place], 0), dual[i] + dual[j]
+        found = np.where(keys[place] == i * len(x) + j, w[place], 0)
+        total = dual[i] + dual[j]
         slack = total - scale * np.square(points[i] - points[j]).sum(1)
         worst = max(worst, (np.abs(slack.clip(0) - 2 * found) / total)[i != j].max())
     return worst

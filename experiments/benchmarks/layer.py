@@ -16,13 +16,15 @@ from glopss_torch.pyg import GraphLayer
 from ..baselines.log_degree import compiled_fdpg, fdpg, pdgl, steps_to
 from ..harness import Report, Rows, race, timed
 
-_FEATURES, _DEGREE = 16, 6
+_FEATURES = 16
+_DEGREE = 6
 _PEER_GRAPHS = 8  # of a batch; the peers take graphs in turn, so their time is scaled up
 _PEER_ERROR = 1e-4
 
 
 def nearest_neighbours(x: Tensor, degree: int = _DEGREE) -> Tensor:
-    nodes, total = x.shape[-2], x.shape[:-1].numel()
+    nodes = x.shape[-2]
+    total = x.shape[:-1].numel()
     nearest = torch.cdist(x, x).topk(degree + 1, largest=False).indices[..., 1:]
     if x.ndim == 3:
         nearest = nearest + torch.arange(0, total, nodes, device=x.device)[:, None, None]
@@ -31,8 +33,10 @@ def nearest_neighbours(x: Tensor, degree: int = _DEGREE) -> Tensor:
 
 
 def run(quick: bool, device: str = "cpu") -> Rows:
-    estimator, seconds = GLOPSS(_DEGREE), 0.01 if quick else 2.0
-    measure, draw = partial(_measure, seconds=seconds), partial(torch.randn, device=device)
+    estimator = GLOPSS(_DEGREE)
+    seconds = 0.01 if quick else 2.0
+    measure = partial(_measure, seconds=seconds)
+    draw = partial(torch.randn, device=device)
     for nodes in [20] if quick else (20, 50, 200, 1000):
         x = draw(nodes, _FEATURES)
         calls = partial(_edges, estimator, x), partial(nearest_neighbours, x)
@@ -87,7 +91,8 @@ def _measure(
     for threads in (2, 1) * 5:  # in runs, since a change of the count starts threads that spin
         torch.set_num_threads(threads)
         turns.append(timed(partial(finished, ours), seconds / 5)[0])
-    one, two = median(turns[1::2]), median(turns[::2])
+    one = median(turns[1::2])
+    two = median(turns[::2])
     some = [x.cpu() for x in graphs[:_PEER_GRAPHS]]
     scaled = sum(len(x) ** 2 for x in graphs) / sum(len(x) ** 2 for x in some)
     (first, _), (second, _) = race(*_peers(some), seconds=seconds / 4)
@@ -106,7 +111,8 @@ def _peers(graphs: list[Tensor]) -> list[Callable[[], Any]]:
     """They are told our scale, and FDPG how many steps it needs. Neither is charged for that."""
     known = []
     for x in graphs:
-        w, z = GLOPSS(_DEGREE)(x.double()).adjacency, torch.cdist(x, x).double().square()
+        w = GLOPSS(_DEGREE)(x.double()).adjacency
+        z = torch.cdist(x, x).double().square()
         scale = float((len(x) - w.square().sum()) / ((z * w).sum() / 2))  # from optimality
         known.append((x, scale, steps_to(fdpg(scale * z.numpy()), w.numpy(), _PEER_ERROR, 20_000)))
 

@@ -71,7 +71,8 @@ def _finite_differences(z: Tensor, direction: Tensor, i: Tensor, j: Tensor) -> T
 
 
 def _layer(nodes: int, seconds: float) -> dict[str, Any]:
-    x, layer = torch.randn(nodes, 64, requires_grad=True), GraphLayer(GLOPSS(10))
+    x = torch.randn(nodes, 64, requires_grad=True)
+    layer = GraphLayer(GLOPSS(10))
     (ours, _), (theirs, _) = race(
         lambda: layer(x)[1].square().sum().backward(),
         lambda: torch.cdist(x.detach(), x.detach()).topk(11, largest=False),

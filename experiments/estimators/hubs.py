@@ -15,7 +15,8 @@ from .real import partial_correlation
 
 
 def run(quick: bool) -> Rows:
-    count, setting = 1 if quick else 32, {"num_hidden": 0, "num_signals": 2000, "noise": 0.1}
+    count = 1 if quick else 32
+    setting = {"num_hidden": 0, "num_signals": 2000, "noise": 0.1}
     neural = NeuralGLOPSS.from_pretrained().requires_grad_(False)
     for family in FAMILIES[3:4] if quick else FAMILIES[:4]:
         tuning, test = (

@@ -41,7 +41,8 @@ def report(results: pd.DataFrame) -> Report:
 
 
 def _graphs(purpose: str, count: int, family: str) -> tuple[Tensor, Tensor]:
-    rng, (nodes, options, _) = generator("l2g", purpose, family), _SETTINGS[family]
+    rng = generator("l2g", purpose, family)
+    (nodes, options, _) = _SETTINGS[family]
     edges = torch.stack([random_graph(family, nodes, seed=rng, **options) for _ in range(count)])
     draws = torch.from_numpy(rng.lognormal(0, 0.1, edges.shape))
     truth = _normalised(edges * (draws + draws.mT))
@@ -55,5 +56,6 @@ def _normalised(weights: Tensor) -> Tensor:
 def _gmse(estimator: Any, x: Tensor, truth: Tensor) -> float:
     """The likelihood knows the weights' scale. The others are told what they sum to."""
     weights = estimator(x).adjacency
-    weights = weights if isinstance(estimator, LatentLaplacian) else _normalised(weights)
+    if not (isinstance(estimator, LatentLaplacian)):
+        weights = _normalised(weights)
     return float(relative_error(weights, truth).square().mean())

@@ -18,12 +18,15 @@ _DEGREES = (1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12)
 
 
 def run(quick: bool) -> Rows:
-    return measure("test", 1, FAMILIES[:1]) if quick else measure("test", 48, FAMILIES[:3])
+    if quick:
+        return measure("test", 1, FAMILIES[:1])
+    return measure("test", 48, FAMILIES[:3])
 
 
 @torch.no_grad()
 def measure(stream: str, count: int, families: tuple[str, ...]) -> Rows:
-    neural, general = NeuralGLOPSS.from_pretrained(), NeuralGLOPSS.from_pretrained("general")
+    neural = NeuralGLOPSS.from_pretrained()
+    general = NeuralGLOPSS.from_pretrained("general")
     for family in families:
         tuning, test = (
             [draw(use, size, family, 25 - hidden, num_hidden=hidden) for hidden in range(1, 6)]

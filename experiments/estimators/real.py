@@ -82,7 +82,8 @@ def run(quick: bool) -> Rows:
             for x in tables[..., : 200 if quick else None]:
                 for method, learn in methods.items():
                     ranking = graph = learn(x)
-                    graph = strongest(ranking) if isinstance(ranking, Tensor) else graph
+                    if isinstance(ranking, Tensor):
+                        graph = strongest(ranking)
                     scores = average_precision(ranking, truth), f_score(graph, truth)
                     for task, score in zip(("precision", "f_score"), scores, strict=True):
                         yield dict(task=task, table=name, method=method, score=float(score))
@@ -91,7 +92,8 @@ def run(quick: bool) -> Rows:
 
     rng = generator("calibration")
     for model in TABLE_MODELS * (1 if quick else 80):
-        nodes, length = int(rng.integers(10, 100)), round(60 * 30 ** rng.random())
+        nodes = int(rng.integers(10, 100))
+        length = round(60 * 30 ** rng.random())
         x, truth, _ = sample_table(model, nodes, num_signals=length, seed=rng)
         yield from _calibration("simulated", general(x).probability, truth)
 

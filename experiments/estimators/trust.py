@@ -62,8 +62,10 @@ CASES: dict[str, tuple[Fault, str | None]] = {
 
 def clean_table(rng: np.random.Generator) -> Tensor:
     """Of any family and signal model, with 12 to 60 nodes and 60 to 1,000 observations."""
-    nodes, length = int(rng.integers(12, 61)), round(60 * (1000 / 60) ** rng.random())
-    family, model = str(rng.choice(FAMILIES)), str(rng.choice(SIGNAL_MODELS))
+    nodes = int(rng.integers(12, 61))
+    length = round(60 * (1000 / 60) ** rng.random())
+    family = str(rng.choice(FAMILIES))
+    model = str(rng.choice(SIGNAL_MODELS))
     return sample(
         family, nodes, num_signals=length, noise=rng.uniform(0, 0.5), model=model, seed=rng
     ).x
@@ -83,11 +85,10 @@ def spike_effect(estimator: NeuralGLOPSS, tables: list[Tensor], rng: np.random.G
 
 @torch.no_grad()
 def run(quick: bool) -> Rows:
-    rng, count = generator("trust"), 2 if quick else 200
-    tables, general = (
-        [clean_table(rng) for _ in range(count)],
-        NeuralGLOPSS.from_pretrained("general"),
-    )
+    rng = generator("trust")
+    count = 2 if quick else 200
+    tables = [clean_table(rng) for _ in range(count)]
+    general = NeuralGLOPSS.from_pretrained("general")
     for case, (_, kind) in CASES.items():
         said = f"reports `{kind}`" if kind else "reports anything"
         yield dict(task="diagnose", row=case, column=said, value=100 * rate(case, tables, rng))
@@ -110,7 +111,8 @@ def run(quick: bool) -> Rows:
 def _rankings(estimators: dict[str, Any], quick: bool) -> Rows:
     rng = generator("bootstrap")
     for length, family in [(100, FAMILIES[0])] if quick else product((100, 2000), FAMILIES * 10):
-        model, nodes = str(rng.choice(SIGNAL_MODELS)), int(rng.integers(12, 51))
+        model = str(rng.choice(SIGNAL_MODELS))
+        nodes = int(rng.integers(12, 51))
         x, truth, _ = sample(family, nodes, num_signals=length, model=model, seed=rng)
         for name, estimator in estimators.items():
             stable = partial(Bootstrap, estimator, 2 if quick else 100, progress=False)

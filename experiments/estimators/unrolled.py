@@ -44,9 +44,11 @@ def report(results: pd.DataFrame) -> Report:
 def _measure(name: str, x: Tensor, limit: int = _LIMIT) -> dict:
     """The fixed iterations get the best ρ for these very graphs."""
     trained = unrolled()
-    z, optimum = trained.distances(x), trained.optimum(x).adjacency
+    z = trained.distances(x)
+    optimum = trained.optimum(x).adjacency
     error = float(relative_error(trained(x), optimum).mean())
-    size, problem = optimum.norm(dim=(1, 2)) / 2**0.5, make_problem(z, None)
+    size = optimum.norm(dim=(1, 2)) / 2**0.5
+    problem = make_problem(z, None)
     untrained = float(relative_error(UnrolledGLOPSS(warm_start=True)(x), optimum).mean())
     row = {"signals": name, "trained": f"{error:.1e}", "untrained": f"{untrained:.1e}"}
     starts = {"zero": None, "their start": warm_state(problem, rough_solution(problem))}

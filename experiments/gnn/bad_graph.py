@@ -20,7 +20,8 @@ from .gcn import Edges, Fit, Graph, Task, fit, tuned
 from .no_graph import on_citations
 from .tasks import accuracies, citations, views
 
-_KINDS, _HOPS = ("words", "topics"), (1, 3)
+_KINDS = ("words", "topics")
+_HOPS = (1, 3)
 _STRENGTHS = {"words": (0.15, 0.22, 0.4, 0.7), "topics": (0.25, 0.35, 0.5, 0.7)}
 _REPAIRS: dict[str, tuple[Callable[..., Edges], list[Any]]] = {  # each with its 16 settings
     "pruned": (pruned, list(product(_KINDS, (0.3, 0.39, 0.48, 0.57, 0.66, 0.75, 0.84, 0.93)))),
@@ -40,7 +41,8 @@ class LearnedStrength(nn.Module):
 
     def __init__(self, points: Tensor, prior: Tensor) -> None:
         super().__init__()
-        self.points, self.prior = points, prior
+        self.points = points
+        self.prior = prior
         self.allowed = torch.cat([prior, ours(points, 40)[0]], 1)
         estimator = GLOPSS(20, metric="cosine", prior_strength=0.5, learnable=True)
         self.layer = GraphLayer(estimator, rescale="mean")
@@ -56,7 +58,8 @@ def run(quick: bool) -> Rows:
     ):
         if not (found := citations(name)):
             continue
-        task, points = found[0], views(found[0].x)
+        task = found[0]
+        points = views(found[0].x)
         train = partial(_train, task, epochs)
         # Nearest neighbours never see the given graph, so one run stands for all its versions.
         others = [] if quick else on_citations(name, epochs, seeds)

@@ -57,7 +57,8 @@ class Gains(nn.Module):
 
     def __init__(self, points: Tensor, degree: float) -> None:
         super().__init__()
-        self.points, self.log_gains = points, nn.Parameter(torch.zeros(points.shape[1]))
+        self.points = points
+        self.log_gains = nn.Parameter(torch.zeros(points.shape[1]))
         self.layer = GraphLayer(GLOPSS(degree, metric="cosine"), rescale="mean")
 
     def forward(self) -> Edges:
@@ -69,8 +70,10 @@ class SoftNeighbours(nn.Module):
 
     def __init__(self, points: Tensor, k: int, sharpness: float) -> None:
         super().__init__()
-        self.points, self.log_gains = points, nn.Parameter(torch.zeros(points.shape[1]))
-        self.k, self.log_sharpness = k, nn.Parameter(torch.tensor(sharpness).log())
+        self.points = points
+        self.log_gains = nn.Parameter(torch.zeros(points.shape[1]))
+        self.k = k
+        self.log_sharpness = nn.Parameter(torch.tensor(sharpness).log())
 
     def forward(self) -> Edges:
         likeness, neighbours = nearest(self.points * self.log_gains.exp(), self.k)

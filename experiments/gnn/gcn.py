@@ -68,7 +68,8 @@ def fit(task: Task, graph: Graph, seed: int, *, epochs: int, hops: int = 1) -> F
     """Train two convolutions, the second over `hops`, and keep the best epoch on validation."""
     torch.manual_seed(seed)
     x, y, train, validation, test, rate, decay = task
-    first, second = nn.Linear(x.shape[1], 32), nn.Linear(32, int(y.max()) + 1)
+    first = nn.Linear(x.shape[1], 32)
+    second = nn.Linear(32, int(y.max()) + 1)
     groups: list[dict[str, Any]] = [{"params": [*first.parameters(), *second.parameters()]}]
     if isinstance(graph, nn.Module):
         groups.append({"params": list(graph.parameters()), "lr": 0.05, "weight_decay": 0})

@@ -29,7 +29,8 @@ Builder = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 class Classifier(nn.Module):
     def __init__(self, graph: Builder, hidden: int = 32) -> None:
         super().__init__()
-        self.graph, self.head = graph, nn.Linear(hidden, len(_FAMILIES))
+        self.graph = graph
+        self.head = nn.Linear(hidden, len(_FAMILIES))
         self.convs = nn.ModuleList([GraphConv(2, hidden), GraphConv(hidden, hidden)])
         self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in self.convs)
 
@@ -84,7 +85,8 @@ def _nearest(k: int, x: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
 
 def _samples(use: str, seed: int, count: int) -> list[Data]:
     """Each of random size, and scaled so that its overall variance gives nothing away."""
-    rng, samples = generator("graphs", use, seed), []
+    rng = generator("graphs", use, seed)
+    samples = []
     for index in range(count):
         label = index % len(_FAMILIES)
         x = sample(_FAMILIES[label], int(rng.integers(18, 31)), noise=0.3, seed=rng).x.float()

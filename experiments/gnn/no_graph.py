@@ -14,7 +14,8 @@ from .gcn import Fit, Graph, Task, fit, tuned
 from .tasks import accuracies, citations, small_table, views
 
 _LABELS = {"wine": 10, "breast_cancer": 10, "digits": 50}
-_SIZES, _HOPS = (15, 40, 120), (1, 3)
+_SIZES = (15, 40, 120)
+_HOPS = (1, 3)
 _CITATION_SIZES = (10, 15, 25, 40, 60, 80, 120, 180)
 
 
@@ -35,7 +36,8 @@ def report(results: pd.DataFrame) -> Report:
 def on_citations(name: str, epochs: int, seeds: int) -> list[dict[str, Any]]:
     if not (found := citations(name)):
         return []
-    task, points = found[0], views(found[0].x)
+    task = found[0]
+    points = views(found[0].x)
     return list(
         compare(name, lambda _: task, lambda _, kind: points[kind], [*points], epochs, seeds)
     )

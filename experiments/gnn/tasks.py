@@ -27,7 +27,8 @@ def small_table(name: str, labels: int, seed: int, noise: int = 0, size: int | N
     ).float()  # pixels share a unit
     generator = torch.Generator().manual_seed(seed)
     kept = torch.randperm(len(x), generator=generator)[:size]
-    x, y = torch.cat([x[kept], torch.randn(len(kept), noise, generator=generator)], 1), y[kept]
+    x = torch.cat([x[kept], torch.randn(len(kept), noise, generator=generator)], 1)
+    y = y[kept]
     split = train_test_split(np.arange(len(y)), train_size=labels, stratify=y, random_state=seed)
     train, rest = map(torch.tensor, split)
     return Task(x, y, train, rest[:labels], rest[labels:])

@@ -27,10 +27,8 @@ def run(quick: bool) -> Rows:
     if not (folder := data.find("signals/los_loop")):
         return
     table = data.signals(folder)
-    speed, road = (
-        table.x.float()[: 30 if quick else None],
-        data.known_graph(folder, table.names).float(),
-    )
+    speed = table.x.float()[: 30 if quick else None]
+    road = data.known_graph(folder, table.names).float()
     road = road[: len(speed), : len(speed)]
     for split in range(1 if quick else 10):
         end = speed.shape[1] - (11 - split) * _STRETCH
@@ -64,8 +62,10 @@ def report(results: pd.DataFrame) -> Report:
 
 def _forecast(speed: Tensor, end: int, steps: int, edges: Edges) -> Result:
     """An MLP on a sensor's last hour, and on its neighbours' mean within one and two hops."""
-    mean, deviation = speed[:, :end].mean(), speed[:, :end].std()
-    (index, weight), hops = edges, [(speed - mean) / deviation]
+    mean = speed[:, :end].mean()
+    deviation = speed[:, :end].std()
+    (index, weight) = edges
+    hops = [(speed - mean) / deviation]
     weight = weight / scatter(weight, index[1], dim_size=len(speed)).clamp_min(1e-12)[index[1]]
     for _ in range(2):
         hops.append(SimpleConv()(hops[-1], index, weight))

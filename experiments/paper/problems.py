@@ -23,7 +23,8 @@ def problems(count: int, quick: bool, real: tuple[str, ...]) -> Iterator[tuple[s
             yield f"{family}, {nodes}", distances(x)
     for name in () if quick else real:
         if folder := data.find(f"graphs/{name}"):
-            weights, rng = data.known_graph(folder), generator(name)
+            weights = data.known_graph(folder)
+            rng = generator(name)
             signals = 1000 if name == "cintestinalis" else 100
             drawn = [
                 smooth_signals(weights, signals, seed=rng)[rng.permutation(len(weights))[5:]]
@@ -37,7 +38,8 @@ def errors(z: Tensor, limit: int, *, grouped: bool = False, **options: Any) -> T
 
     From a zero start both regularizers have the same iterates, so this runs the cheaper one.
     """
-    exact, ones = solve(z, tol=1e-12).adjacency, z.new_ones(len(z))
+    exact = solve(z, tol=1e-12).adjacency
+    ones = z.new_ones(len(z))
     found = [exact.norm(dim=(1, 2))]
 
     def watch(running: Tensor, state: ADMMState) -> None:

@@ -20,7 +20,8 @@ def run(quick: bool) -> Rows:
         chosen = levels[2:3] if quick else levels
         tuning = [_graphs("tuning", 1 if quick else 2, nodes, sweep, level) for level in chosen]
         for name, method in all_methods().items():
-            method = Method(method.learn, method.settings[:1]) if quick else method
+            if quick:
+                method = Method(method.learn, method.settings[:1])
             score = method.tuned(
                 [x for s in tuning for x in s.x], [w for s in tuning for w in s.adjacency]
             )

@@ -14,7 +14,8 @@ from ..methods import distances
 from .problems import errors, iterations_to
 
 _NODES = 30
-_RATE, _ERROR = "digits gained in 100 iterations", "relative error to the Schur complement"
+_RATE = "digits gained in 100 iterations"
+_ERROR = "relative error to the Schur complement"
 
 
 def run(quick: bool) -> Rows:
@@ -66,7 +67,8 @@ def _draw(
     count: int, hidden: float = 3, signals: float = 100, noise: float = 0.5
 ) -> tuple[Tensor, Tensor]:
     """The observed signals, and the Schur complement of the Laplacian on the observed nodes."""
-    rng, h = generator("theorems"), int(hidden)
+    rng = generator("theorems")
+    h = int(hidden)
     whole = torch.stack([random_graph("gaussian", _NODES, seed=rng) for _ in range(count)])
     x = torch.stack([smooth_signals(w, int(signals), noise=noise, seed=rng) for w in whole])
     full = torch.diag_embed(whole.sum(-1)) - whole

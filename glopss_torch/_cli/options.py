@@ -28,7 +28,9 @@ def make_estimator(options: Namespace) -> Estimator:
     """The one place that knows the estimators by name."""
     estimator = _plain_estimator(options)
     resamples = getattr(options, "bootstrap", None)
-    return estimator if resamples is None else Bootstrap(estimator, resamples, threshold=0)
+    if resamples is None:
+        return estimator
+    return Bootstrap(estimator, resamples, threshold=0)
 
 
 def optional_estimator(options: Namespace, device: torch.device) -> Estimator | None:

@@ -26,7 +26,9 @@ def first_order(rule: Any, anchor: Tensor, *inputs: Any) -> Any:
     `once_differentiable` is not enough: it lets a second derivative through, incomplete, when
     the incoming gradient is a constant.
     """
-    return _FirstOrder.apply(rule, anchor, *inputs) if torch.is_grad_enabled() else rule(*inputs)
+    if torch.is_grad_enabled():
+        return _FirstOrder.apply(rule, anchor, *inputs)
+    return rule(*inputs)
 
 
 class _FirstOrder(torch.autograd.Function):

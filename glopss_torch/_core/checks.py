@@ -103,7 +103,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts side by side")
     if value.layout != torch.strided:
         raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
-    return value if value.dtype.is_floating_point else value.to(torch.get_default_dtype())
+    if value.dtype.is_floating_point:
+        return value
+    return value.to(torch.get_default_dtype())
 
 
 def _plain_copy(value: Any) -> Any:

@@ -50,7 +50,9 @@ class Layout(NamedTuple):
         """Give a result the caller's batch shape."""
         if len(self.shape) == 1:
             return flat.squeeze(0)
-        return flat if len(self.shape) == 2 else flat.unflatten(0, self.shape[:-1])
+        if len(self.shape) == 2:
+            return flat
+        return flat.unflatten(0, self.shape[:-1])
 
     def status(self, iterations: Tensor, residual: Tensor, tol: float | None) -> dict[str, Any]:
         """The keyword arguments of `Graph` beside its weights, from flat results.
@@ -87,7 +89,9 @@ def pair_mask(like: Tensor, mask: Tensor | None) -> Tensor:
     pairs = (
         torch.eye(nodes, dtype=torch.bool, device=like.device).logical_not_().expand(graphs, -1, -1)
     )
-    return pairs if mask is None else pairs & mask[:, None, :] & mask[:, :, None]
+    if mask is None:
+        return pairs
+    return pairs & mask[:, None, :] & mask[:, :, None]
 
 
 def size_groups(sizes: Sequence[int], ratio: float = 2**0.5) -> list[list[int]]:

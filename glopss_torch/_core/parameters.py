@@ -64,7 +64,9 @@ def _all_moved(module: nn.Module, like: Tensor) -> dict[str, Tensor]:
 
 
 def _moved(value: Tensor, like: Tensor) -> Tensor:
-    return value.to(like) if value.is_floating_point() else value.to(like.device)
+    if value.is_floating_point():
+        return value.to(like)
+    return value.to(like.device)
 
 
 @contextmanager

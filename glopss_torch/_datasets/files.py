@@ -90,7 +90,8 @@ def open_dataset(
     path.stat()
     if window is not None:
         check_count("window", window)
-        stride = window if stride is None else stride
+        if stride is None:
+            stride = window
         check_count("stride", stride)
         tables = _windows(path, window, stride, options)
     elif stride is not None:
@@ -110,7 +111,9 @@ def open_tables(path: Path, options: dict[str, Any]) -> Tables:
     """As `open_dataset`, and a file that is one table is a dataset of that table."""
     path.stat()
     if _holds_several(path, options):
-        return _folder(path, options) if path.is_dir() else _checked_stack(path, options)
+        if path.is_dir():
+            return _folder(path, options)
+        return _checked_stack(path, options)
     return Tables(
         length=1,
         load=lambda _: read_table(path, **options),

@@ -61,7 +61,9 @@ def takes_tables(method: Method) -> Method:
             raise NodeError(error.named(names)) from None
         if isinstance(result, list):
             return [with_names(graph, names) for graph in result]
-        return with_names(result, names) if isinstance(result, Graph) else result
+        if isinstance(result, Graph):
+            return with_names(result, names)
+        return result
 
     return with_tables  # type: ignore[return-value]
 
@@ -226,7 +228,9 @@ def options_of(estimator: nn.Module) -> dict[str, Any]:
 
 def tags_of(estimator: Any) -> Tags:
     """Those of an estimator, or of any other module or function."""
-    return estimator._tags() if isinstance(estimator, Estimator) else _tags_by_attributes(estimator)
+    if isinstance(estimator, Estimator):
+        return estimator._tags()
+    return _tags_by_attributes(estimator)
 
 
 def _tags_by_attributes(estimator: Any) -> Tags:

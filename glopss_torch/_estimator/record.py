@@ -39,7 +39,9 @@ def make_record(
 
 def _plain(value: Any) -> Any:
     """A NumPy number as a Python one, since a safe load refuses the former."""
-    return value.item() if hasattr(value, "item") and not isinstance(value, Tensor) else value
+    if hasattr(value, "item") and not isinstance(value, Tensor):
+        return value.item()
+    return value
 
 
 def write_record(record: Record, path: str | PathLike[str]) -> None:

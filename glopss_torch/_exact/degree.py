@@ -22,7 +22,9 @@ LOG_CLIP = math.log(100)  # no node's q counts for more than this factor from th
 
 def target_degree(degree: float | None, others: Tensor) -> Tensor:
     """For graphs whose nodes can have `others` neighbours. The default leaves half of them out."""
-    return (others / 2).clamp(1, DEFAULT_DEGREE) if degree is None else others.clamp_max(degree)
+    if degree is None:
+        return (others / 2).clamp(1, DEFAULT_DEGREE)
+    return others.clamp_max(degree)
 
 
 def neighbours_needed(degree: float | None, nodes: int) -> int:

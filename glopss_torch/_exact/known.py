@@ -21,7 +21,8 @@ class NamedPairs(NamedTuple):
 def named_pairs(name: str, index: Tensor, mask: Tensor | None, owner: Tensor) -> NamedPairs:
     """From an `edge_index` in the numbering of the result, which leaves out the padding."""
     rows = torch.arange(len(owner), device=owner.device)
-    rows = rows if mask is None else rows[mask.flatten()]
+    if mask is not None:
+        rows = rows[mask.flatten()]
     check_pairs(name, index, owner[rows])
     i, j = rows[index]
     keys, place = (i.minimum(j) * len(owner) + i.maximum(j)).unique(return_inverse=True)

@@ -48,4 +48,6 @@ def _in_float32(x: Tensor, noise: float) -> Tensor:
     """
     narrow = (x - x[:, :1]).float() if x.dtype == torch.float64 else x
     z = torch.cdist(narrow, narrow, compute_mode="donot_use_mm_for_euclid_dist").square_()
-    return z.masked_fill_(z <= noise_floor(x, None, noise), 0.0) if noise else z
+    if noise:
+        return z.masked_fill_(z <= noise_floor(x, None, noise), 0.0)
+    return z

@@ -49,7 +49,9 @@ class Settings(NamedTuple):
     def noise(self) -> float:
         """A chosen scale would blow rounding noise up, so it counts as no distance there."""
         dtype = torch.float32 if self.single else torch.float64
-        return noise_level(dtype) if self.by_degree and not self.precomputed else 0.0
+        if self.by_degree and not self.precomputed:
+            return noise_level(dtype)
+        return 0.0
 
 
 @lru_cache(maxsize=16)
@@ -137,7 +139,9 @@ class Optimum(NamedTuple):
 def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimum:
     """The solutions of disjoint sets of graphs as one, in the widest dtype of the `device`."""
     if len(parts) <= 1:
-        return _converted(parts[0], device) if parts else _nothing(graphs, device)
+        if parts:
+            return _converted(parts[0], device)
+        return _nothing(graphs, device)
     converted = [_converted(part, device) for part in parts]
     lists = zip(*(part.on_pairs for part in converted), strict=True)
     values = zip(*(part.on_graphs for part in converted), strict=True)

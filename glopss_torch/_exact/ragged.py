@@ -44,7 +44,8 @@ def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
         allowed = ends_of(_named("allowed", inputs.allowed, inputs, owner, graphs).keys, len(rows))
         is_kept = _has_allowed_pair(allowed, is_kept, owner)
     members = owner.argsort(stable=True)
-    members = members if is_kept is None else members[is_kept[members]]
+    if is_kept is not None:
+        members = members[is_kept[members]]
     sizes = owner.new_zeros(graphs).index_add_(0, owner[members], torch.ones_like(members))
     has_moved = is_kept is not None or inputs.batch is not None
     batch = RaggedBatch(

@@ -226,7 +226,9 @@ def iterate(
 
 def _uncancelled(gamma: Scalar) -> Scalar:
     """The part of the smoothness that K cannot cancel at a profit: min(1, γ/2)."""
-    return (gamma / 2).clamp_max(1) if isinstance(gamma, Tensor) else min(gamma / 2, 1)
+    if isinstance(gamma, Tensor):
+        return (gamma / 2).clamp_max(1)
+    return min(gamma / 2, 1)
 
 
 def _scale(penalties: Penalties) -> Scalar:
@@ -239,7 +241,8 @@ def _penalty(name: str, value: float | Tensor, layout: Layout, z: Tensor) -> flo
     if not isinstance(value, Tensor):
         return float(value)
     try:
-        value = value.squeeze() if value.numel() == 1 else value
+        if value.numel() == 1:
+            value = value.squeeze()
         return (
             value.to(z.device, widest(z.device)).broadcast_to(layout.shape[:-1]).reshape(-1, 1, 1)
         )

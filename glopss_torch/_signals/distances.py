@@ -75,7 +75,9 @@ def distinct_distances(signals: Signals) -> Tensor:
     """`squared_distances`, with zero for those that are rounding noise."""
     layout = signals.layout
     z = squared_distances(signals)
-    return without_noise(z, signals.x, layout.mask, noise_level(layout.dtype)) if z.numel() else z
+    if z.numel():
+        return without_noise(z, signals.x, layout.mask, noise_level(layout.dtype))
+    return z
 
 
 def without_noise(z: Tensor, x: Tensor, mask: Tensor | None, noise: float) -> Tensor:

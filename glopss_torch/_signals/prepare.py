@@ -174,7 +174,8 @@ def _check_signals(x: Tensor, layout: Layout, standardize: bool, nan_policy: str
 
     def refuse(faulty: Tensor, problem: str) -> None:
         faulty = faulty.reshape(layout.graphs, layout.nodes)
-        faulty = faulty if layout.mask is None else faulty & layout.mask
+        if layout.mask is not None:
+            faulty = faulty & layout.mask
         if faulty.any():
             graph, node = faulty.nonzero()[0].tolist()
             raise NodeError(problem, [node], layout.locate(graph))

@@ -100,7 +100,9 @@ class Comparison:
 
 
 def _signed(graph: Graph) -> Tensor:
-    return graph.adjacency if graph.sign is None else graph.adjacency * graph.sign
+    if graph.sign is None:
+        return graph.adjacency
+    return graph.adjacency * graph.sign
 
 
 class _Relabelled(NamedTuple):
@@ -257,7 +259,8 @@ def _between_tables(
 ) -> tuple[Tensor, Iterator[Tensor]]:
     """The pairs that vary, and their t-statistics under each relabelling."""
     values = second - first if plan.is_paired else torch.cat([first, second])
-    values = values if plan.is_paired else values - values.mean(0)
+    if not (plan.is_paired):
+        values = values - values.mean(0)
     size = values.norm(dim=0)
     tested = size > 1e-9 * (first.norm(dim=0) + second.norm(dim=0))
     values = values[:, tested] / size[tested]

@@ -76,7 +76,8 @@ def make_design(
     else:
         groups = list(values.drop_duplicates().sort_values())
         columns = np.array([[value == group for group in groups] for value in values], float)
-        columns = columns[:, 1:] if len(groups) == 2 else columns
+        if len(groups) == 2:
+            columns = columns[:, 1:]
     if values.nunique() < 2:
         raise ValueError("the outcome is the same for every table; pass one that varies")
 

@@ -28,7 +28,9 @@ class Relabellings(NamedTuple):
     @property
     def possible(self) -> int:
         units = self.num_first + self.num_second
-        return 2**self.num_first if self.is_paired else math.comb(units, self.num_first)
+        if self.is_paired:
+            return 2**self.num_first
+        return math.comb(units, self.num_first)
 
     @property
     def total(self) -> int:

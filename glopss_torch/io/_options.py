@@ -61,7 +61,9 @@ def as_names(names: Any) -> Any:
     """A list of strings from one value or from several. None stays."""
     if names is None:
         return None
-    return [str(names)] if isinstance(names, str | int | float) else [str(name) for name in names]
+    if isinstance(names, str | int | float):
+        return [str(names)]
+    return [str(name) for name in names]
 
 
 def pick(names: Collection[str], key: str | None, what: str) -> str:

@@ -195,7 +195,9 @@ def _ready_grid(source: Any, options: Options) -> Grid:
         grid = array_grid(
             source if isinstance(source, np.ndarray) else tensor_array(source), options.channel
         )
-    return grid if options.rows is None else grid.rows(options.rows[0] - 1, options.rows[1], [])
+    if options.rows is None:
+        return grid
+    return grid.rows(options.rows[0] - 1, options.rows[1], [])
 
 
 def _from_bytes(stream: IO[bytes], name: str, options: Options, depth: int) -> Table:

@@ -185,7 +185,9 @@ def _draw_evidence(axes: Axes, changes: Changes) -> None:
 
 
 def _when(change: Change) -> str:
-    return f"observation {change.position:,}" if change.date is None else _as_text(change.date)
+    if change.date is None:
+        return f"observation {change.position:,}"
+    return _as_text(change.date)
 
 
 def _as_text(date: Any) -> str:

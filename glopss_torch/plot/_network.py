@@ -31,7 +31,8 @@ def draw_network(
     hidden = [node for node, is_hidden in network.nodes(data="hidden") if is_hidden]
     place = layout(network) if positions is None else _placed(network, positions, observed, hidden)
     points = np.array([place[node] for node in (*observed, *hidden)]).reshape(-1, 2)
-    axes = _new_axes(points, colours) if axes is None else axes
+    if axes is None:
+        axes = _new_axes(points, colours)
     add_warnings(axes.figure, look.warnings)
     square_inches = axes.bbox.width * axes.bbox.height / axes.figure.dpi**2
     area = float(np.clip(150 * square_inches / max(len(network), 1), 12, 60))

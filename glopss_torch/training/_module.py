@@ -228,7 +228,9 @@ class GraphLearner(LightningModule):
         if self.target == "truth":
             if examples.truth is None:
                 raise ValueError("a batch has no adjacency; give one, or use target='optimum'")
-            return examples.truth if examples.truth.is_floating_point() else examples.truth.float()
+            if examples.truth.is_floating_point():
+                return examples.truth
+            return examples.truth.float()
         return self.estimator.optimum(examples.x.detach(), examples.mask).adjacency
 
     def _planned_steps(self) -> float | None:

@@ -18,7 +18,8 @@ Z = squared(signals(5)) / 10
 
 def reference_step(x, dual, steps, rho, penalties, regularizer, grouped, normalize):
     """x_j ← prox(x_j − τ_j M_jᵀ(Ax − λ/ρ)) for the blocks w, u, vec K and v, with A written out."""
-    (alpha, beta, gamma), half_z = penalties, squareform(Z.numpy()) / 2
+    (alpha, beta, gamma) = penalties
+    half_z = squareform(Z.numpy()) / 2
     scale = 1 / np.linalg.norm(half_z) if normalize else 1
     blocks = [
         np.vstack([scale * half_z, incidence(5).toarray()]),
@@ -26,7 +27,8 @@ def reference_step(x, dual, steps, rho, penalties, regularizer, grouped, normali
         np.vstack([2 * scale * np.eye(5).ravel(), np.zeros((5, 25))]),
         np.vstack([[scale, -scale], np.zeros((5, 2))]),
     ]
-    x, dual = list(x), dual / np.r_[scale, np.ones(5)]
+    x = list(x)
+    dual = dual / np.r_[scale, np.ones(5)]
 
     def prox_k(k, t):
         k = k.reshape(5, 5) - 2 * t * np.eye(5)
@@ -59,7 +61,8 @@ def flat(state):
 def test_one_step_equals_dense_matrices(solver, regularizer, normalize):
     shapes = [(5, 5), (5,), (5, 5), (2,), (), (5,)]
     start = ADMMState(*(torch.rand(shape).double() for shape in shapes))
-    start, steps = start._replace(w=start.w + start.w.T), (0.002, 0.8, 0.04, 0.003)
+    start = start._replace(w=start.w + start.w.T)
+    steps = (0.002, 0.8, 0.04, 0.003)
     options = ADMMOptions(rho=0.7, steps=steps, start=start, normalize=normalize)
     with pytest.warns(ConvergenceWarning):
         found = solve(
@@ -75,7 +78,8 @@ def test_one_step_equals_dense_matrices(solver, regularizer, normalize):
     expected = reference_step(
         *flat(start), steps, 0.7, (1.2, 0.4, 1.5), regularizer, solver == "grass", normalize
     )
-    (blocks, dual), (expected_blocks, expected_dual) = flat(found.state), expected
+    (blocks, dual) = flat(found.state)
+    (expected_blocks, expected_dual) = expected
     assert all(block.any() for block in blocks)
     np.testing.assert_allclose(np.concatenate(blocks), np.concatenate(expected_blocks), atol=1e-12)
     np.testing.assert_allclose(dual, expected_dual, atol=1e-12)

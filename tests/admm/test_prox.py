@@ -16,6 +16,7 @@ MATRICES = {
 @pytest.mark.parametrize("regularizer", SHRINK)
 @pytest.mark.parametrize("name", MATRICES)
 def test_the_gradient_is_right_at_repeated_singular_values(name, regularizer, device):
-    k, threshold = MATRICES[name][None], torch.full((1, 1, 1), 0.7).double()
+    k = MATRICES[name][None]
+    threshold = torch.full((1, 1, 1), 0.7).double()
     inputs = [value.to(device).clone().requires_grad_() for value in (k, threshold)]
     assert torch.autograd.gradcheck(SHRINK[regularizer], inputs)

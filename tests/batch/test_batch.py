@@ -22,7 +22,8 @@ def contents(folder):
 
 
 def assert_is_graph_of(path, table):
-    stored, expected = np.load(path), GLOPSS(standardize=True)(table.T)
+    stored = np.load(path)
+    expected = GLOPSS(standardize=True)(table.T)
     assert np.array_equal(stored["edge_index"], expected.edge_index)
     assert_same(stored["edge_weight"], expected.edge_weight)
 
@@ -94,7 +95,8 @@ def test_sliding_windows(name, glopss, tmp_path):
 
 
 def test_a_dataset_from_python(tmp_path):
-    x, estimator = signals(), NeuralGLOPSS.from_pretrained()
+    x = signals()
+    estimator = NeuralGLOPSS.from_pretrained()
     dataset = [x, Data(x=x[:7]), (x[:9].numpy(), "a label"), x[0]]
     report = learn_all(estimator, dataset, tmp_path, format="pt", progress=False)
     assert (report.written, list(report.failed)) == (3, ["000003"])
@@ -175,7 +177,8 @@ def tables_in(folder, first=0):
 
 
 def test_another_input_of_the_same_name_is_refused_and_a_moved_one_is_not(glopss, tmp_path):
-    north, south = tables_in(tmp_path / "north/data"), tables_in(tmp_path / "south/data", 2)
+    north = tables_in(tmp_path / "north/data")
+    south = tables_in(tmp_path / "south/data", 2)
     out = tmp_path / "out"
     assert glopss("batch", north, "-o", out)[0] == 0
     status, _, message = glopss("batch", south, "-o", out)
@@ -212,7 +215,8 @@ def test_two_processes_and_one_table(tmp_path):
 
 
 def test_a_sparse_matrix_with_a_wild_index_fails_alone(tmp_path):
-    source, matrix = tables_in(tmp_path / "in"), scipy.sparse.csc_matrix(STACK[0])
+    source = tables_in(tmp_path / "in")
+    matrix = scipy.sparse.csc_matrix(STACK[0])
     scipy.io.savemat(source / "good.mat", {"x": matrix})
     wild = (source / "good.mat").read_bytes().replace(b"\x1d\0\0\0\0\0", b"\x1d\0\0\x70\0\0", 1)
     (source / "c.mat").write_bytes(wild)
@@ -241,7 +245,8 @@ def test_a_dataset_can_be_sent_to_a_spawned_worker(tmp_path):
 
 
 def test_auto_and_allowed_pairs(glopss, tmp_path):
-    source, pairs = tables_in(tmp_path / "in"), tmp_path / "pairs.csv"
+    source = tables_in(tmp_path / "in")
+    pairs = tmp_path / "pairs.csv"
     assert (
         glopss("batch", source, "-o", tmp_path / "auto", "--method=auto", "--bootstrap=2")[0] == 0
     )

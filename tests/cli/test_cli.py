@@ -71,7 +71,8 @@ def test_molene_joins_neighbouring_stations(data, glopss, tmp_path):
     ]
     assert glopss("learn", folder / "signals.csv", *flags)[0] == 0
     names = read_table(folder / "signals.csv").names
-    found, near = known_graph(tmp_path, names), known_graph(folder, names)
+    found = known_graph(tmp_path, names)
+    near = known_graph(folder, names)
     assert (found * near).sum() / found.sum() > 0.75  # by chance it would be 0.16
     assert "PLOUMANAC'H" in (tmp_path / "map.svg").read_text()
 

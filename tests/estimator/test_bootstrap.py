@@ -34,7 +34,8 @@ def test_frequencies_are_those_of_a_loop_over_the_resamples():
 
 
 def test_it_is_seeded_and_bounded_memory_changes_nothing(monkeypatch):
-    state, expected = torch.get_rng_state(), Bootstrap(Spy(), 20)(X).frequency
+    state = torch.get_rng_state()
+    expected = Bootstrap(Spy(), 20)(X).frequency
     assert torch.equal(state, torch.get_rng_state())
     assert not torch.equal(Bootstrap(Spy(), 20, seed=1)(X).frequency, expected)
     monkeypatch.setattr(bootstrap, "_HELD_VALUES", 3 * X.numel())
@@ -65,7 +66,8 @@ def test_they_do_on_long_tables_too_where_full_resamples_tie():
 
 
 def test_every_second_resample_repeats_fewer_whole_blocks():
-    x, seen = torch.randn(3, 1000), []
+    x = torch.randn(3, 1000)
+    seen = []
     for shortest in (None, 10):
         Bootstrap(spy := Spy(), 4, block_length=5, shortest=shortest)(x)
         seen.append(spy.seen[1])
@@ -90,8 +92,10 @@ def test_a_short_resample_leaves_no_node_flat_and_no_pair_apart(seed, gaps, shor
     "make", [GLOPSS, lambda: NeuralGLOPSS.from_pretrained("general"), lambda: LatentLaplacian(0)]
 )
 def test_a_graph_of_a_batch_is_as_if_alone_and_keeps_its_kind(make):
-    estimator, mask = Bootstrap(make(), 4), torch.arange(12) < torch.tensor([[12], [8]])
-    found, alone = estimator(X.repeat(2, 1, 1), mask).unbind()[1], estimator(X[:8])
+    estimator = Bootstrap(make(), 4)
+    mask = torch.arange(12) < torch.tensor([[12], [8]])
+    found = estimator(X.repeat(2, 1, 1), mask).unbind()[1]
+    alone = estimator(X[:8])
     assert type(found) is type(make()(X))
     assert_same(found, alone, 1e-5)
     assert torch.equal(found.frequency, alone.frequency)
@@ -103,7 +107,8 @@ def test_a_rare_event_does_not_stop_it():
 
 
 def test_gradient_and_allowed_pairs():
-    x, ring = X.clone().requires_grad_(), torch.stack([torch.arange(12), torch.arange(12).roll(1)])
+    x = X.clone().requires_grad_()
+    ring = torch.stack([torch.arange(12), torch.arange(12).roll(1)])
     graph = Bootstrap(GLOPSS(2), 5)(x, allowed=ring)
     assert graph.frequency.count_nonzero() == 24
     assert torch.autograd.grad(graph.edge_weight.square().sum(), x)[0].any()

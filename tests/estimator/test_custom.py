@@ -28,7 +28,8 @@ def test_it_gets_checked_standardized_input_and_any_batch_shape():
 
 
 def test_it_works_in_the_layer():
-    x, batch = signals().requires_grad_(), (torch.arange(12) < 5).long()
+    x = signals().requires_grad_()
+    batch = (torch.arange(12) < 5).long()
     index, weight = GraphLayer(Covariance())(x, batch)
     expected = torch.block_diag(Covariance()(x[:5]).adjacency, Covariance()(x[5:]).adjacency)
     assert torch.equal(index, expected.nonzero().T)

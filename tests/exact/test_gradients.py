@@ -35,7 +35,8 @@ def gradient(estimator, x=X, scale=1.0):
 @pytest.mark.parametrize("options", [{}, {"standardize": True}, {"nan_policy": "omit"}], ids=str)
 def test_gradcheck_in_x(make, options, device):
     exact = make in EXACT.values()
-    estimator, x = make(**options, **{"tol": 1e-12} if exact else {}).to(device), X.to(device)
+    estimator = make(**options, **{"tol": 1e-12} if exact else {}).to(device)
+    x = X.to(device)
     gaps = torch.zeros_like(x)
     gaps[2, 3] = torch.nan if "nan_policy" in options else 0
     assert gradcheck(
@@ -70,7 +71,8 @@ def test_gradcheck_in_every_parameter(make):
 @pytest.mark.parametrize("regularizer", ["low_rank", "column_sparse"])
 def test_implicit_long_unrolling_and_finite_differences_agree(regularizer):
     unrolled = UnrolledGLOPSS(400, regularizer=regularizer, shared=True)
-    implicit, step = gradient(unrolled.optimum), 1e-5 * torch.randn_like(X)
+    implicit = gradient(unrolled.optimum)
+    step = 1e-5 * torch.randn_like(X)
     assert_same(gradient(unrolled), implicit)
     difference = loss(unrolled.optimum, X + step) - loss(unrolled.optimum, X - step)
     assert float(difference / 2) == pytest.approx(float((implicit * step).sum()), rel=1e-3)
@@ -79,7 +81,8 @@ def test_implicit_long_unrolling_and_finite_differences_agree(regularizer):
 @pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 @pytest.mark.parametrize("scale", [1e2, 1e4])
 def test_the_gradient_on_stiff_raw_distances(solver, scale):
-    estimator, x = GLOPSS(alpha=1.0, solver=solver, tol=1e-12), X * scale
+    estimator = GLOPSS(alpha=1.0, solver=solver, tol=1e-12)
+    x = X * scale
     step = 1e-6 * scale * torch.randn_like(x)
     difference = loss(estimator, x + step) - loss(estimator, x - step)
     assert float(difference / 2) == pytest.approx(
@@ -144,7 +147,8 @@ def test_forward_mode(name):
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_second_derivative(name):
-    estimator, x = tight(name), X.clone().requires_grad_()
+    estimator = tight(name)
+    x = X.clone().requires_grad_()
     (first,) = torch.autograd.grad(loss(estimator, x), x, create_graph=True)
     if name in IN_PLAIN_OPERATIONS:
         change = gradient(estimator, X + 1e-6 * STEP) - gradient(estimator, X - 1e-6 * STEP)
@@ -156,7 +160,8 @@ def test_second_derivative(name):
 
 @each(DIFFERENTIABLE)
 def test_compile_around_a_model(make):
-    estimator, x = make(), X.clone().requires_grad_()
+    estimator = make()
+    x = X.clone().requires_grad_()
     torch.compiler.reset()
     torch.compile(lambda x: loss(estimator, 1 * x), backend="aot_eager")(x).backward()
     assert_same(x.grad, gradient(estimator), 1e-10)

@@ -27,7 +27,8 @@ def matrix(index, nodes=9):
 
 def by_cvxpy(z, allowed):
     i, j = allowed.triu().nonzero().T.numpy()
-    w, incidence = cp.Variable(len(i), nonneg=True), (np.eye(9)[i] + np.eye(9)[j]).T
+    w = cp.Variable(len(i), nonneg=True)
+    incidence = (np.eye(9)[i] + np.eye(9)[j]).T
     degrees = incidence[incidence.any(1)] @ w
     objective = z.numpy()[i, j] / 4 @ w - cp.sum(cp.log(degrees)) + cp.sum_squares(w)
     cp.Problem(cp.Minimize(objective)).solve(**ACCURATE)
@@ -42,12 +43,14 @@ def by_cvxpy(z, allowed):
 @pytest.mark.parametrize("allowed", [None, ALLOWED], ids=["", "allowed"])
 def test_the_graph_and_its_gradient(solver, metric, prior, allowed):
     z = squared(normalize(X) if metric == "cosine" else X)
-    z = z if prior is None else z * (1 - 0.6 * matrix(prior))
+    if prior is not None:
+        z = z * (1 - 0.6 * matrix(prior))
     expected = by_cvxpy(z, 1 - torch.eye(9) if allowed is None else matrix(allowed))
 
     def weights(x, **density):
         estimator = GLOPSS(**density, metric=metric, prior_strength=0.6, solver=solver, tol=1e-12)
-        x = squared(x) if metric == "precomputed" else x
+        if metric == "precomputed":
+            x = squared(x)
         return estimator(x, prior=prior, allowed=allowed).adjacency
 
     assert (weights(X, alpha=1.0) - expected).abs().max() < 1e-6
@@ -57,7 +60,8 @@ def test_the_graph_and_its_gradient(solver, metric, prior, allowed):
 @solvers
 def test_a_weighted_prior_with_a_degree_is_as_its_distances(solver):
     weights = torch.rand(2, 9, 9).double() * matrix(PRIOR) * torch.tensor([1, 50]).view(2, 1, 1)
-    weights, x = (weights + weights.mT).requires_grad_(), torch.stack([X, X.flip(0)])
+    weights = (weights + weights.mT).requires_grad_()
+    x = torch.stack([X, X.flip(0)])
     estimator = GLOPSS(3, prior_strength=0.5, learnable=True, solver=solver, tol=1e-12).double()
     z = squared(x) * (1 - 0.5 * weights / weights.amax((1, 2), keepdim=True))
     assert_same(estimator(x, prior=Graph(weights)), GLOPSS(3, metric="precomputed")(z))
@@ -71,7 +75,8 @@ def test_a_weighted_prior_with_a_degree_is_as_its_distances(solver):
 
 @solvers
 def test_allowed_pairs_with_a_degree(solver):
-    x, every = torch.randn(60, 4).double(), torch.triu_indices(60, 60, 1)
+    x = torch.randn(60, 4).double()
+    every = torch.triu_indices(60, 60, 1)
     assert_same(GLOPSS(5, solver=solver)(x, allowed=every), GLOPSS(5)(x))
     some = every[:, (torch.rand(every.shape[1]) < 0.4) & (every[0] >= 10)]
     w = GLOPSS(5, solver=solver)(x, allowed=some).adjacency
@@ -85,7 +90,8 @@ def test_allowed_pairs_with_a_degree(solver):
 
 @solvers
 def test_pairs_are_numbered_as_the_result_is(solver):
-    x, mask = torch.stack([X.flip(0), X]), torch.ones(2, 9, dtype=torch.bool)
+    x = torch.stack([X.flip(0), X])
+    mask = torch.ones(2, 9, dtype=torch.bool)
     mask[0, :6] = False
     estimator = GLOPSS(2, solver=solver)
     found = estimator(x, mask, prior=PRIOR + 3, allowed=ALLOWED + 3).adjacency
@@ -95,7 +101,8 @@ def test_pairs_are_numbered_as_the_result_is(solver):
 
 @pytest.mark.parametrize("name", ["prior", "allowed"])
 def test_a_large_graph_holds_no_matrix(name):
-    x, pairs = torch.randn(6000, 3, requires_grad=True), torch.randint(6000, (2, 40_000))
+    x = torch.randn(6000, 3, requires_grad=True)
+    pairs = torch.randint(6000, (2, 40_000))
     with Largest() as largest:
         GLOPSS(4)(x, **{name: pairs}).edge_weight.square().sum().backward()
     assert largest.entries < len(x) ** 2 / 50

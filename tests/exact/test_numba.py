@@ -33,7 +33,8 @@ def test_the_kernel_equals_the_tensor_solver(sizes, features, density, known, ti
     x = ((2 * x).round() if ties else x).requires_grad_()
     same = batch == batch[:, None]
     pairs = {name: (same & (torch.rand(same.shape) < 0.3)).nonzero().T for name in known}
-    direction, found = torch.randn(same.shape).double(), []
+    direction = torch.randn(same.shape).double()
+    found = []
     for solver in ("compiled", "newton"):
         index, weight = GraphLayer(GLOPSS(**density, solver=solver, tol=1e-11))(x, batch, **pairs)
         w = torch.zeros_like(direction).index_put(tuple(index), weight)
@@ -49,8 +50,10 @@ def test_a_large_graph_meets_the_optimality_conditions(kind, features):
     """In two dimensions that is the k-d tree. No pair is left unchecked."""
     x = points(kind, 4000)[:, :features]
     w = GLOPSS(8, tol=1e-10)(x).adjacency
-    dual, z = 1 / w.sum(1), torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square()
-    total, usual = dual + dual[:, None], (w > 0.1) & (z > 0)
+    dual = 1 / w.sum(1)
+    z = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist").square()
+    total = dual + dual[:, None]
+    usual = (w > 0.1) & (z > 0)
     scale = ((total - 2 * w)[usual] / z[usual]).median()
     implied = ((total - scale * z).relu() / 2).fill_diagonal_(0)
     assert ((w - implied).abs() < 1e-6 + 1e-8 * total).all()

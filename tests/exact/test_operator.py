@@ -10,7 +10,8 @@ from glopss_torch._exact.problem import Inputs, Settings
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same, each, signals, squared
 
-X, OTHER = signals(9, 5), signals(9, 5, seed=1)
+X = signals(9, 5)
+OTHER = signals(9, 5, seed=1)
 BATCH = torch.tensor([3, 0, 3, 0, 0, 3, 3, 0, 3])
 MAKERS = {
     "plain": lambda: GLOPSS(3),
@@ -31,7 +32,8 @@ def gradients(module, weights, x):
 @pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 @pytest.mark.parametrize("ragged", [False, True])
 def test_opcheck(solver, ragged):
-    x, factor = X.clone().requires_grad_(), torch.zeros(1, dtype=X.dtype, requires_grad=True)
+    x = X.clone().requires_grad_()
+    factor = torch.zeros(1, dtype=X.dtype, requires_grad=True)
     prior = torch.tensor([[0], [2]]), torch.full((1,), 0.5, dtype=X.dtype, requires_grad=True)
     inputs = Inputs(x, None, BATCH, factor, *prior) if ragged else Inputs(x)
     settings = Settings(solver, False, 1e-8, 100, True, 2.0, differentiable=True)
@@ -40,11 +42,13 @@ def test_opcheck(solver, ragged):
 
 @each(MAKERS)
 def test_compile_takes_the_whole_estimator(make):
-    estimator, mask = make(), torch.arange(9) < torch.tensor([[9], [6]])
+    estimator = make()
+    mask = torch.arange(9) < torch.tensor([[9], [6]])
     compiled = torch.compile(estimator, fullgraph=True, backend="aot_eager")
     for x in (torch.stack([X, OTHER]), torch.stack([OTHER, X])):
         x.requires_grad_()
-        found, expected = compiled(x, mask), estimator(x, mask)
+        found = compiled(x, mask)
+        expected = estimator(x, mask)
         assert torch.equal(found.edge_index, expected.edge_index)
         slopes = (gradients(estimator, graph.adjacency, x) for graph in (found, expected))
         torch.testing.assert_close(*slopes)
@@ -52,7 +56,8 @@ def test_compile_takes_the_whole_estimator(make):
 
 @pytest.mark.parametrize("batch", [None, BATCH])
 def test_compile_takes_the_whole_layer(batch):
-    layer, x = GraphLayer(GLOPSS(2, learnable=True), rescale="mean"), X.clone().requires_grad_()
+    layer = GraphLayer(GLOPSS(2, learnable=True), rescale="mean")
+    x = X.clone().requires_grad_()
     index, weight = torch.compile(layer, fullgraph=True, backend="aot_eager")(x, batch)
     assert torch.equal(index, layer(x, batch)[0])
     torch.testing.assert_close(gradients(layer, weight, x), gradients(layer, layer(x, batch)[1], x))
@@ -68,15 +73,18 @@ def test_an_exported_estimator_solves_other_signals(make, tmp_path):
 
 
 def test_an_exported_layer_takes_any_number_of_nodes():
-    layer, nodes = GraphLayer(GLOPSS(2), rescale="max"), {0: torch.export.Dim("nodes")}
+    layer = GraphLayer(GLOPSS(2), rescale="max")
+    nodes = {0: torch.export.Dim("nodes")}
     exported = torch.export.export(layer, (X, BATCH), dynamic_shapes=(nodes, nodes)).module()
-    x, batch = signals(20, 5), torch.arange(20) % 3
+    x = signals(20, 5)
+    batch = torch.arange(20) % 3
     torch.testing.assert_close(exported(x, batch), layer(x, batch))
 
 
 @each(MAKERS)
 def test_vmap_and_gradients_for_each_sample(make):
-    estimator, x = make(), torch.stack([X, OTHER])
+    estimator = make()
+    x = torch.stack([X, OTHER])
     graph = torch.vmap(estimator)(x)
     assert_same(graph, estimator(x))
     assert torch.equal(graph.edge_index, estimator(x).edge_index)
@@ -86,7 +94,8 @@ def test_vmap_and_gradients_for_each_sample(make):
 
 @each(MAKERS)
 def test_jacrev(make):
-    estimator, step = make(), 1e-6 * torch.randn_like(X)
+    estimator = make()
+    step = 1e-6 * torch.randn_like(X)
     jacobian = torch.func.jacrev(lambda x: estimator(x).adjacency)(X)
     change = estimator(X + step).adjacency - estimator(X - step).adjacency
     assert_same((jacobian * step).sum((2, 3)), change / 2, 1e-3)

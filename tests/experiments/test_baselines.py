@@ -49,7 +49,8 @@ def test_gl_sigrep_ends_where_neither_half_step_moves():
 
 def test_jh_gsr_agrees_with_its_matrix_form():
     covariance = X @ X.T / np.trace(X @ X.T) * 7
-    a, p = cp.Variable((7, 7), symmetric=True), cp.Variable((7, 7))
+    a = cp.Variable((7, 7), symmetric=True)
+    p = cp.Variable((7, 7))
     misfit = cp.norm(covariance @ a + p - a @ covariance - p.T, "fro")
     objective = cp.norm1(a) + 10 * misfit + 30 * cp.sum(cp.norm(p, axis=0))
     rules = [a >= 0, cp.diag(a) == 0, cp.sum(a, 1) >= 1]
@@ -59,7 +60,8 @@ def test_jh_gsr_agrees_with_its_matrix_form():
 
 @pytest.mark.parametrize("latent", [False, True])
 def test_graphical_lassos_agree_with_cvxpy(latent):
-    sparse, low = cp.Variable((7, 7), symmetric=True), cp.Variable((7, 7), PSD=True)
+    sparse = cp.Variable((7, 7), symmetric=True)
+    low = cp.Variable((7, 7), PSD=True)
     precision = sparse - low if latent else sparse
     objective = cp.trace(np.corrcoef(X) @ precision) - cp.log_det(precision) + 0.3 * cp.trace(low)
     cp.Problem(cp.Minimize(objective + 0.1 * cp.norm1(cp.upper_tri(sparse)))).solve("CLARABEL")

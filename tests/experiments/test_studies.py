@@ -31,7 +31,8 @@ def test_absent_data_is_skipped_with_its_source(name, tmp_path, capsys, monkeypa
 
 
 def test_without_our_data_the_citation_graphs_come_from_pyg(monkeypatch):
-    mask, edges = torch.ones(3, dtype=torch.bool), torch.tensor([[0], [1]])
+    mask = torch.ones(3, dtype=torch.bool)
+    edges = torch.tensor([[0], [1]])
     masks = {f"{use}_mask": mask for use in ("train", "val", "test")}
     stored = {"citeseer": [Data(x=torch.eye(3), y=torch.arange(3), edge_index=edges, **masks)]}
     monkeypatch.delenv("GLOPSS_DATA", raising=False)

@@ -34,8 +34,10 @@ def test_the_default_degree(nodes, degree):
 
 
 def test_the_density_can_be_learned_and_reset():
-    x, estimator = signals(30), GLOPSS(4, learnable=True)
-    target, optimizer = GLOPSS(10)(x).adjacency, torch.optim.Rprop(estimator.parameters(), 0.1)
+    x = signals(30)
+    estimator = GLOPSS(4, learnable=True)
+    target = GLOPSS(10)(x).adjacency
+    optimizer = torch.optim.Rprop(estimator.parameters(), 0.1)
     for _ in range(40):
         optimizer.zero_grad()
         (estimator(x).adjacency - target).square().sum().backward()

@@ -25,7 +25,8 @@ def conic(regularizer, gamma):
 @pytest.mark.parametrize("regularizer", REGULARIZERS)
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_agrees_with_cvxpy_on_the_full_problem(solver, regularizer, gamma, device):
-    z, expected = Z.to(device), conic(regularizer, gamma)
+    z = Z.to(device)
+    expected = conic(regularizer, gamma)
     options = dict(alpha=1.3, beta=0.7, gamma=gamma, regularizer=regularizer, solver=solver)
     found = solve(z, **options)
     for each in (found, solve(z.expand(2, -1, -1), **options)):  # a batch goes another way

@@ -24,7 +24,8 @@ SAMPLES = [
 
 def read(data):
     """The first byte picks the options, and whether the rest is repeated and read in bulk."""
-    flags, text = data[0] if data else 0, data[1:]
+    flags = data[0] if data else 0
+    text = data[1:]
     if _read.is_packed(text):
         return
     if _formats.format_by_signature(text):  # a library reads it, and `read_table` words its errors

@@ -63,7 +63,8 @@ def outcome(content, piece):
 )
 def test_ordinary_text_is_parsed_in_bulk(delimiter, decimal, dated, ending):
     rows, values = cells(decimal, dated)
-    rows[500][-1], values[499, -1] = "NA", np.nan
+    rows[500][-1] = "NA"
+    values[499, -1] = np.nan
     content = "".join(delimiter.join(row) + ending for row in rows).encode()
     with (
         mock.patch.multiple(_bulk, _LONG=0, _PIECE=2000),
@@ -98,7 +99,8 @@ def test_one_odd_cell_or_row_is_read_as_the_slow_way_reads_it(
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_the_only_letter_that_tells_the_encoding_may_stand_in_any_piece(encoding):
     rows, _ = cells(".", True)
-    rows[0][-1], rows[555][1] = "c", "né"
+    rows[0][-1] = "c"
+    rows[555][1] = "né"
     content = "\n".join(map(",".join, rows)).encode(encoding) + b"\n\n"
     assert "row 556, column 2 ('a') holds 'né'" in outcome(content, 2000)
 

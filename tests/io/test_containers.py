@@ -49,7 +49,8 @@ def test_a_workbook_in_an_archive(tmp_path):
 
 def save_hdf5(path, values):
     with h5py.File(path, "w", userblock_size=512) as file:
-        file["rec/data"], file["rec/rate"] = values.T if path.suffix == ".mat" else values, [[2.0]]
+        file["rec/data"] = values.T if path.suffix == ".mat" else values
+        file["rec/rate"] = [[2.0]]
     with path.open("r+b") as file:  # MATLAB's mark, in the block that HDF5 leaves free
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 

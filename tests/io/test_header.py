@@ -34,7 +34,8 @@ def read(first, *, named, dated, **options):
 @pytest.mark.parametrize("index", INDEXES)
 def test_returns_as_pandas_saves_them(tmp_path, suffix, periods, index):
     prices = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (260, 3)), index, NAMES)
-    returns, path = prices.pct_change(periods), tmp_path / f"returns{suffix}"
+    returns = prices.pct_change(periods)
+    path = tmp_path / f"returns{suffix}"
     (returns.to_csv if suffix == ".csv" else returns.to_excel)(path)
     table = read_table(path)
     assert table.names == NAMES

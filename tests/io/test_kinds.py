@@ -36,7 +36,8 @@ CODES = [-9999, -999, -999.9, -99.9, -200, 9999, 999.9, 1e20, -32768, -999.25, 9
 
 @given(st.lists(st.sampled_from(CODES), min_size=1, max_size=3), st.integers(1, 25), SEPARATORS)
 def test_gap_codes(codes, count, separator):
-    coded, rng = CLEAN.to_numpy().copy(), np.random.default_rng(count)
+    coded = CLEAN.to_numpy().copy()
+    rng = np.random.default_rng(count)
     for code in codes:
         coded.flat[rng.permutation(len(coded))[:count] * 4 + rng.integers(3, size=count)] = code
     frame = pd.DataFrame(coded, columns=NAMES)
@@ -73,7 +74,8 @@ def test_given_codes():
 
 
 def clocks(start, step, jitter):
-    t, count = pd.date_range(start, periods=60, freq=step), np.arange(60)
+    t = pd.date_range(start, periods=60, freq=step)
+    count = np.arange(60)
     parts = [t.year, t.month, t.day, t.hour][: 4 if step == "h" else 3]
     return [
         *(

@@ -31,7 +31,8 @@ def test_the_deviance_and_its_derivatives_match_the_gaussian_density():
     quadratic = model.quadratic(model.evaluate(first))
     torch.testing.assert_close(40 * quadratic.slope, torch.func.grad(deviance)(first))
     moves = covariance(first).inverse() @ torch.func.jacrev(covariance)(first).permute(2, 0, 1)
-    unit, everything = quadratic.diagonal.sqrt(), torch.arange(16)
+    unit = quadratic.diagonal.sqrt()
+    everything = torch.arange(16)
     fisher = quadratic.curvature(everything, everything) * unit.outer(unit)
     torch.testing.assert_close(fisher, torch.einsum("aij,bji->ab", moves, moves))
 

@@ -26,8 +26,10 @@ def test_it_beats_glopss_and_is_calibrated(model, general):
     x, truth, _ = zip(
         *(d._replace(hidden_weights=0) for d in drawn if d.x.nan_to_num().std(1).all()), strict=True
     )
-    x, truth = torch.stack(x), torch.stack(truth)
-    ours, theirs = general(x), GLOPSS(standardize=True, nan_policy="omit")(x)
+    x = torch.stack(x)
+    truth = torch.stack(truth)
+    ours = general(x)
+    theirs = GLOPSS(standardize=True, nan_policy="omit")(x)
     assert average_precision(ours, truth).mean() > average_precision(theirs, truth).mean() + 0.1
     assert f_score(ours, truth).mean() > f_score(theirs, truth).mean() + 0.04
     assert (truth > 0)[ours.probability > 0.8].float().mean() > 0.8
@@ -59,7 +61,8 @@ def test_a_spike_hardly_moves_a_probability(general):
 
 
 def test_units_distortions_and_order_do_not_matter(general):
-    order, expected = torch.randperm(20), general(X).probability
+    order = torch.randperm(20)
+    expected = general(X).probability
     changed = (X * torch.rand(20, 1)).exp() * 1e6 * torch.rand(20, 1) + 3
     assert_same(general(changed[order]).probability, expected[order][:, order], 1e-5)
 
@@ -68,7 +71,8 @@ def test_shuffled_rows_still_work(general):
     """Shuffling loses what the order knew, but `GLOPSS` never used that."""
     drawn = [sample_table("markov", 20, distortions=(), seed=seed)[:2] for seed in range(40)]
     x, truth = map(torch.stack, zip(*drawn, strict=True))
-    ours, theirs = general(x[..., torch.randperm(200)]), GLOPSS(standardize=True)(x)
+    ours = general(x[..., torch.randperm(200)])
+    theirs = GLOPSS(standardize=True)(x)
     assert average_precision(ours, truth).mean() > average_precision(theirs, truth).mean() + 0.05
 
 

@@ -83,7 +83,8 @@ def test_gaps_a_constant_node_allowed_pairs_and_a_degree(model):
 @pytest.mark.parametrize("name", ["lagged", "cascade", "structural"])
 def test_it_beats_the_general_weights_where_links_have_delays_or_signs(name, model):
     drawn = [sample_system(name, 15, num_signals=300, seed=10**7 + seed) for seed in range(10)]
-    x, truth = torch.stack([d.x for d in drawn]), torch.stack([d.adjacency for d in drawn])
+    x = torch.stack([d.x for d in drawn])
+    truth = torch.stack([d.adjacency for d in drawn])
     general = NeuralGLOPSS.from_pretrained("general")
     assert average_precision(model(x), truth).mean() > average_precision(general(x), truth).mean()
 
@@ -129,7 +130,8 @@ def test_each_simulator_is_seeded_and_its_links_show_in_its_signals(name, model)
     drawn = [sample_system(name, 12, num_signals=400, distortions=(), seed=s) for s in range(6)]
     again = sample_system(name, 12, num_signals=400, distortions=(), seed=0)
     assert torch.equal(again.x, drawn[0].x)
-    x, truth = torch.stack([d.x for d in drawn]), torch.stack([d.adjacency for d in drawn])
+    x = torch.stack([d.x for d in drawn])
+    truth = torch.stack([d.adjacency for d in drawn])
     assert x.isfinite().all()
     assert bool(truth.any()) == (name != "seasonal")
     if truth.any():

@@ -33,7 +33,8 @@ def shape(graph):
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_scale_does_not_matter(make, scale, dtype, device):
-    x, estimator = X.to(device, dtype), make().to(device)
+    x = X.to(device, dtype)
+    estimator = make().to(device)
     found = estimator(x * scale)
     assert (found.adjacency.dtype, found.adjacency.device) == (dtype, x.device)
     assert_same(shape(found), shape(estimator(x)), 1e-3 if dtype == torch.float32 else 1e-6)
@@ -85,8 +86,10 @@ def test_a_far_node_has_an_edge(make):
 
 
 def test_a_far_node_does_not_disturb_the_shipped_layers():
-    x, unrolled = awkward()["outlier"], UnrolledGLOPSS.from_pretrained()
-    found, exact = unrolled(x).adjacency, unrolled.optimum(x).adjacency
+    x = awkward()["outlier"]
+    unrolled = UnrolledGLOPSS.from_pretrained()
+    found = unrolled(x).adjacency
+    exact = unrolled.optimum(x).adjacency
     assert_same(found, exact, 0.01)
     assert_same(found[0], exact[0], 1e-3)
 
@@ -96,7 +99,9 @@ def test_a_graph_is_the_same_alone_beside_a_hard_one_and_padded(make):
     x = torch.full((4, 15, 40), torch.nan, dtype=torch.float64)
     mask = torch.zeros(4, 15, dtype=torch.bool)
     mask[0, 1:13] = mask[1] = mask[2, 7] = True
-    x[0, 1:13], x[1], x[2, 7] = X, awkward()["binary"].repeat(1, 10), X[0]
+    x[0, 1:13] = X
+    x[1] = awkward()["binary"].repeat(1, 10)
+    x[2, 7] = X[0]
     graph = make()(x, mask)
     assert_same(graph.adjacency[0, 1:13, 1:13], make()(X), 1e-5)
     assert not graph.adjacency[2:].any()
@@ -142,7 +147,8 @@ def test_a_value_that_is_not_finite_is_located(make, value):
 @each(ESTIMATORS)
 def test_gaps(make):
     empty_observation = torch.cat([X, X[:, :1] * torch.nan], 1)
-    found, whole = make(nan_policy="omit")(empty_observation), make()(X)
+    found = make(nan_policy="omit")(empty_observation)
+    whole = make()(X)
     assert_same(shape(found), shape(whole), 1e-5)
     x = X.clone()
     x[1, :20] = x[4, 20:] = torch.nan
@@ -178,7 +184,8 @@ def test_integers_arrays_and_views(make):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_solved_in_float32_at_least(make, dtype):
     x = X.to(dtype)
-    found, expected = make()(x), make()(x.float())
+    found = make()(x)
+    expected = make()(x.float())
     assert found.adjacency.dtype == dtype
     assert_same(found, expected, torch.finfo(dtype).eps)
     with torch.autocast("cpu", dtype):
@@ -187,7 +194,8 @@ def test_half_precision_is_solved_in_float32_at_least(make, dtype):
 
 @each(DIFFERENTIABLE | {"learnable": lambda: GLOPSS(4, learnable=True)})
 def test_modules_round_trip(make, tmp_path):
-    estimator, fresh = make(), make()
+    estimator = make()
+    fresh = make()
     with torch.no_grad():
         for parameter in estimator.parameters():
             parameter += 0.01 * torch.randn_like(parameter)
@@ -223,7 +231,8 @@ def test_bad_arguments(make):
 def test_proportional_nodes_are_duplicates(make, dtype, by_caller):
     a, b = X[:2].to(dtype)
     x = torch.stack([a, 2 * a + 1, 3.7 * a, b])
-    x = (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True) if by_caller else x
+    if by_caller:
+        x = (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True)
     degree = {} if make is DIFFERENTIABLE["neural"] else {"degree": 1}
     graph = make(**degree, standardize=not by_caller)(x)
     assert graph.converged
@@ -257,7 +266,8 @@ def test_ties_that_put_the_degree_out_of_reach_are_said(make):
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_float32_at_the_ends_of_its_range(make, scale):
     x = X.float().requires_grad_()
-    found, expected = make()(x * scale), make()(x)
+    found = make()(x * scale)
+    expected = make()(x)
     assert_same(found, expected, 1e-3)
     slopes = (torch.autograd.grad(g.edge_weight.square().sum(), x)[0] for g in (found, expected))
     assert_same(*slopes, 1e-2)

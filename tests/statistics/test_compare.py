@@ -59,7 +59,8 @@ def test_noise_changes_correlations_and_hardly_the_structure():
 @given(st.permutations(NAMES))
 def test_nodes_are_matched_by_name(order):
     torch.manual_seed(0)
-    first, second = frames(subjects(5)), frames(subjects(5))
+    first = frames(subjects(5))
+    second = frames(subjects(5))
     moved = compare(first, [frame[order] for frame in second])
     torch.testing.assert_close(moved.edge_p_values, compare(first, second).edge_p_values)
 
@@ -78,7 +79,9 @@ def test_one_table_in_each_group():
 
 
 def test_it_is_seeded_and_leaves_the_global_generator_alone():
-    first, second, state = subjects(12), subjects(12), torch.get_rng_state()
+    first = subjects(12)
+    second = subjects(12)
+    state = torch.get_rng_state()
     p_values = [
         compare(first, second, permutations=99, seed=seed).node_p_values.tolist()
         for seed in (0, 0, 1)

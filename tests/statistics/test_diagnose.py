@@ -26,7 +26,8 @@ def test_each_fault_is_found_and_clean_tables_pass(case, tables):
 
 def test_findings_name_the_place_and_the_remedy():
     x = torch.cat([X, -2 * X[3:4]])
-    x[[1, 5], 77], x[0, 9] = 100, torch.nan
+    x[[1, 5], 77] = 100
+    x[0, 9] = torch.nan
     outlier, duplicate = diagnose(x, names=list("abcdefghijklm"))
     assert (outlier.kind, outlier.nodes, outlier.observations) == ("outlier", (1, 5), (77,))
     assert "observation(s) 77" in str(outlier)

@@ -82,7 +82,8 @@ def test_every_config_runs(config, glopss, tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(glopss, tmp_path):
-    whole, killed = tmp_path / "whole", tmp_path / "killed"
+    whole = tmp_path / "whole"
+    killed = tmp_path / "killed"
     assert glopss(*TINY, "--output", whole)[0] == 0
     assert {"best.ckpt", "last.ckpt", "weights.pt", "training.png"} <= {
         f.name for f in whole.iterdir()
@@ -169,10 +170,8 @@ def test_a_released_checkpoint_loads_with_no_other_argument():
 
 def short_run(graphs=None, **options):
     quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
-    model, trainer = (
-        GraphLearner(NeuralGLOPSS(1, channels=4)),
-        Trainer(max_epochs=1, **quiet, **options),
-    )
+    model = GraphLearner(NeuralGLOPSS(1, channels=4))
+    trainer = Trainer(max_epochs=1, **quiet, **options)
     trainer.fit(model, graphs or SyntheticGraphs(batch_size=2, train_batches=2, val_batches=1))
     return trainer
 

@@ -63,7 +63,8 @@ def test_shipped_layers_on_molene(data):
 
 @pytest.mark.parametrize("layers", [8, 20, 60])
 def test_the_residual_bounds_the_error(layers):
-    unrolled, x = UnrolledGLOPSS(layers), draw("bound", 8, "gaussian", 15).x
+    unrolled = UnrolledGLOPSS(layers)
+    x = draw("bound", 8, "gaussian", 15).x
     graph = unrolled(x)
     assert (relative_error(unrolled.optimum(x), graph) <= graph.residual).all()
     assert layers < 60 or graph.converged.all()
@@ -77,10 +78,8 @@ def test_steps_that_diverge_give_way_to_the_untrained_ones():
         reckless.schedule.log_steps.data[:, 0, 0] = 9
     assert (unguarded(x).residual < guarded.tol).tolist() == [False, True]
     assert guarded(x).converged.all()
-    found, expected = (
-        guarded(x).adjacency,
-        torch.stack([untrained(x[0]).adjacency, unguarded(x[1]).adjacency]),
-    )
+    found = guarded(x).adjacency
+    expected = torch.stack([untrained(x[0]).adjacency, unguarded(x[1]).adjacency])
     assert_same(found, expected)
     assert_same(*(torch.autograd.grad(w.sum(), x)[0] for w in (found, expected)))
 
@@ -130,7 +129,8 @@ def test_saved_weights_round_trip(estimator, tmp_path):
 
 
 def test_unfit_files_are_refused(tmp_path):
-    path, shipped = tmp_path / "weights.pt", ROOT / "glopss_torch/weights/unrolled.pt"
+    path = tmp_path / "weights.pt"
+    shipped = ROOT / "glopss_torch/weights/unrolled.pt"
     stored = torch.load(shipped, weights_only=True)
     stored["glopss_torch"]["version"] += 1
     for content, message in [

@@ -224,7 +224,9 @@ def _lowered(barrier: float, iterate: _Iterate, tol: float) -> float:
     """A tenth of the barrier, if the iterate is near enough to its optimum."""
     is_well_curved = barrier / _largest(iterate.dual) ** 2 > 1e3 * SINGULAR
     near = 0.3 if is_well_curved else max(tol / 10, 1e-13)
-    return max(barrier / 10, BARRIER) if _residual(iterate, barrier) < near else barrier
+    if _residual(iterate, barrier) < near:
+        return max(barrier / 10, BARRIER)
+    return barrier
 
 
 @leaf

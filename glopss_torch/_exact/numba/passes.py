@@ -40,7 +40,8 @@ def nearest_distances(z: Array, count: int) -> Array:
             for rank in range(count):  # insertion, with no branch
                 held = nearest[i, rank]
                 nearest[i, rank] = _least(held, value)
-                value = held if held > value else value
+                if held > value:
+                    value = held
     return nearest
 
 

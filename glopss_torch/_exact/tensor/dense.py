@@ -64,7 +64,8 @@ def _solve(batch: RaggedBatch, graphs: list[int], single: bool) -> tuple[Optimum
     if single:
         is_solved = (solution.outcome.residual <= settings.tol).view_as(solution.scale)
         is_trusted = group.fits_float32 & fits_float32(solution.scale) & is_solved
-        is_trusted = is_trusted if solution.is_trusted is None else is_trusted & solution.is_trusted
+        if solution.is_trusted is not None:
+            is_trusted = is_trusted & solution.is_trusted
     return as_lists(batch, group, solution._replace(is_trusted=is_trusted))
 
 

@@ -141,7 +141,8 @@ def _slopes(group: PaddedGraphs, solution: AtScale) -> tuple[Tensor, Tensor]:
     nodes = group.rows[..., None].expand_as(first.neighbours).flatten()
     neighbours = group.rows.gather(1, first.neighbours.flatten(1)).flatten()
     slope = first.scale.slope / solution.scale
-    slope = slope if solution.is_trusted is None else slope.where(solution.is_trusted, 0.0)
+    if solution.is_trusted is not None:
+        slope = slope.where(solution.is_trusted, 0.0)
     return torch.stack([nodes, neighbours]), slope.flatten()
 
 

@@ -81,15 +81,19 @@ class SparsePairs(NamedTuple):
         """By conjugate gradients with Jacobi's preconditioner, to a relative residual of `rtol`."""
         edges = weights.sign()
         preconditioner = diagonal + self.degrees(edges)
-        solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs / preconditioner
-        error, tiny = (residual * direction).sum(), torch.finfo(rhs.dtype).tiny
+        solution = torch.zeros_like(rhs)
+        residual = rhs.clone()
+        direction = rhs / preconditioner
+        error = (residual * direction).sum()
+        tiny = torch.finfo(rhs.dtype).tiny
         goal = error * rtol**2
         for step in range(1, 1000 + min(10 * self.nodes, 20_000)):
             product = self.degrees(self.spread(direction).mul_(edges)).addcmul_(diagonal, direction)
             length = error / (direction * product).sum().clamp_min_(tiny) * (error > goal)
             solution.addcmul_(direction, length)
             scaled = residual.addcmul_(product, length, value=-1) / preconditioner
-            previous, error = error, (residual * scaled).sum()
+            previous = error
+            error = (residual * scaled).sum()
             if step % _CHECK_EVERY == 0 and not error > goal:
                 break
             direction = scaled.addcmul_(direction, error / previous.clamp_min(tiny))

@@ -99,7 +99,8 @@ def tame(x: Tensor) -> Tensor:
 
 def lagged_correlations(unit: Tensor, others: Tensor | None = None) -> Tensor:
     """`[graphs, lags, nodes, others]`, of each node with each of the `others` some steps later."""
-    others = unit if others is None else others
+    if others is None:
+        others = unit
     lags = range(1, MAX_LAG + 1)
     return torch.stack([unit[..., :-lag] @ others[..., lag:].mT for lag in lags], 1)
 

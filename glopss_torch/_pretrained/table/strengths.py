@@ -30,7 +30,8 @@ def strengths(weights: Tensor, found: PairTests) -> Tensor:
     while len(rows):
         most = int(degrees[rows[0]])
         count = min(max(1, _HELD // (most * length)), int((2 * degrees[rows] > most).sum()))
-        part, rows = rows[:count], rows[count:]
+        part = rows[:count]
+        rows = rows[count:]
         sizes, neighbours = weights[part].topk(most)
         first_row = (part - part % nodes)[:, None]
         theirs = by_lag[first_row + neighbours, MAX_LAG + lags[part].gather(1, neighbours).long()]

@@ -118,7 +118,9 @@ def _matrix(path: Path) -> Path | None:
     if path.is_dir():
         found = [*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")]
         return found[0] if len(found) == 1 else None
-    return path if path.name.endswith(("matrix.mtx", "matrix.mtx.gz")) else None
+    if path.name.endswith(("matrix.mtx", "matrix.mtx.gz")):
+        return path
+    return None
 
 
 def _beside(matrix: Path, *kinds: str) -> Path | None:

@@ -49,7 +49,8 @@ def unpacked(file: IO[bytes], name: str, key: str | None) -> Iterator[tuple[Path
         else:
             opener = next(opener for magic, opener in _OPENERS.items() if head.startswith(magic))
             stream = stack.enter_context(opener(file))
-            name = PurePosixPath(name).stem if name.lower().endswith(PACKED_SUFFIXES) else name
+            if name.lower().endswith(PACKED_SUFFIXES):
+                name = PurePosixPath(name).stem
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         path = Path(folder, "table" + PurePosixPath(name).suffix[:12])
         with path.open("wb") as plain:
@@ -83,7 +84,9 @@ def _member(archive: zipfile.ZipFile, key: str | None) -> tuple[str, str | None]
         for name in members
         if not any(part.lower().startswith(_NO_TABLE) for part in name.split("/"))
     ]
-    return (tables[0], key) if len(tables) == 1 else (pick(tables, key, "files"), None)
+    if len(tables) == 1:
+        return (tables[0], key)
+    return (pick(tables, key, "files"), None)
 
 
 def _blocks(stream: IO[bytes]) -> Iterator[bytes]:

@@ -110,7 +110,9 @@ def _tables_in(contents: Any, name: str) -> dict[str, Any]:
     """By their dotted names."""
     if not isinstance(contents, dict):
         is_numeric_array = getattr(contents, "dtype", np.dtype(object)).kind in "biuf"
-        return {name: contents} if hasattr(contents, "columns") or is_numeric_array else {}
+        if hasattr(contents, "columns") or is_numeric_array:
+            return {name: contents}
+        return {}
     tables: dict[str, Any] = {}
     for field, value in contents.items():
         tables |= _tables_in(value, f"{name}.{field}" if name else str(field))

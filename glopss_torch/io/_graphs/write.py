@@ -76,7 +76,9 @@ def write_columns(
         return text
 
     def written(value: Any) -> str:
-        return f"{value:.{digits}g}" if isinstance(value, float) else as_cell(str(value))
+        if isinstance(value, float):
+            return f"{value:.{digits}g}"
+        return as_cell(str(value))
 
     for number, chunk in enumerate(chunks):
         if number == 0:

@@ -94,7 +94,9 @@ def _without_empty_rows(values: np.ndarray, columns: list[int]) -> np.ndarray:
     """A row of nothing but gaps, such as `-,-,-` for the units, does not interrupt a clock."""
     suspects = np.flatnonzero(np.isnan(values[:, columns[:1]]))
     empty = suspects[np.isnan(values[suspects][:, columns]).all(1)]
-    return np.delete(values, empty, 0) if 0 < len(empty) < len(values) else values
+    if 0 < len(empty) < len(values):
+        return np.delete(values, empty, 0)
+    return values
 
 
 def is_identifier(name: str, column: np.ndarray) -> bool:

@@ -89,7 +89,9 @@ def observed_span(labels: Sequence[str], numbered: bool = False) -> tuple[int, i
 
 def why_skipped(label: str) -> str:
     """For the note on a row or a column that `observed_span` leaves out."""
-    return "sums up the others" if _SUMMARY.fullmatch(label) else "is no observation"
+    if _SUMMARY.fullmatch(label):
+        return "sums up the others"
+    return "is no observation"
 
 
 def text_roles(grid: Grid, columns: list[int]) -> dict[int, str]:
@@ -102,7 +104,9 @@ def text_roles(grid: Grid, columns: list[int]) -> dict[int, str]:
         elif has_kinds[j]:
             role = _text_role(grid, j, is_leading=place == len(found))
             found |= {j: role} if role else {}
-    return found if len(columns) > 1 else {j: role for j, role in found.items() if role == DATES}
+    if len(columns) > 1:
+        return found
+    return {j: role for j, role in found.items() if role == DATES}
 
 
 def _text_role(grid: Grid, column: int, is_leading: bool) -> str | None:
@@ -196,7 +200,9 @@ def column_of_names(grid: Grid, columns: list[int], text: dict[int, str]) -> int
         cells = grid.words(j).to_pylist()
         if all(cells) and len(set(cells)) == len(cells):
             return j
-    return columns[0] if columns and _first_column_names_rows(grid, columns) else None
+    if columns and _first_column_names_rows(grid, columns):
+        return columns[0]
+    return None
 
 
 def _first_column_names_rows(grid: Grid, columns: list[int]) -> bool:

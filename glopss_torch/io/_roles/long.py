@@ -50,7 +50,9 @@ def find_pivot(
     if value is not None:
         return Pivot(keys.time, keys.node, value=_column_called(value, names))
     measure = _only_measure(grid, [j for j in others if j not in text], keys)
-    return None if measure is None else Pivot(keys.time, keys.node, value=measure)
+    if measure is None:
+        return None
+    return Pivot(keys.time, keys.node, value=measure)
 
 
 def _is_wide_by_options(names: list[str], width: int, options: Options) -> bool:

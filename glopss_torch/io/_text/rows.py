@@ -91,7 +91,8 @@ def _check_one_table(sample: list[Row]) -> None:
 def _data_rows(body: list[Row], first_number: int, width: int, whole: bool) -> list[Row]:
     """The rows from that number on, without any footer."""
     data = [row for row in body if row.number >= first_number]
-    data = without_footer(data, width) if whole else data
+    if whole:
+        data = without_footer(data, width)
     if not data:
         raise ValueError("it has a header and no data; add a row for each observation")
     return data
@@ -163,7 +164,8 @@ def _given_header(rows: list[Row], sample: list[Row], width: int, number: int) -
         raise ValueError(f"row {number} is empty; set another `header_row`")
     below = [row for row in sample if row.number > number]
     further = list(takewhile(lambda row: _is_words(row, width), below))
-    further = further if len(further) < len(below) else []
+    if not (len(further) < len(below)):
+        further = []
     return _Header(_uncommented(chosen[0], width), end=(further or chosen)[-1].number, notes=[])
 
 
@@ -214,7 +216,8 @@ def _joined_names(block: list[list[str]], width: int) -> list[str]:
         word = ""
         for column, cell in enumerate(cells[:width]):
             is_merged = not cell and column > 1 and depth < len(block)
-            word = word if is_merged else cell
+            if not (is_merged):
+                word = cell
             joined[column] = f"{joined[column]} {word}".strip()
     return joined
 
@@ -278,7 +281,9 @@ def _sample(body: list[Row]) -> list[Row]:
     """The first rows, with later ones if a long run of gaps would hide the width."""
     half = SAMPLE // 2
     resume = next((i for i in range(half, len(body)) if not _is_blank(body[i])), half)
-    return body[:half] + body[resume : resume + half] if resume >= SAMPLE else body[:SAMPLE]
+    if resume >= SAMPLE:
+        return body[:half] + body[resume : resume + half]
+    return body[:SAMPLE]
 
 
 def _fitted(row: Row, width: int) -> str:
@@ -327,7 +332,9 @@ def _without_wordy_columns(rows: list[Row], width: int) -> list[Row]:
     wordy = {
         j for j in range(1, min(width, 50)) if _holds_words([c[j] for c in late if j < len(c)])
     }
-    return [_without(row, wordy) for row in rows] if len(wordy) < width - 1 else rows
+    if len(wordy) < width - 1:
+        return [_without(row, wordy) for row in rows]
+    return rows
 
 
 def _holds_words(cells: list[str]) -> bool:

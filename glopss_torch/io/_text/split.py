@@ -99,7 +99,8 @@ def _split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterato
     for number, line in numbered:
         line = line.removesuffix("\n").replace(SEPARATOR, " ")
         if '"' in line and not line.startswith("#"):
-            line = line.replace("\t", " ").strip() if delimiter == " " else line
+            if delimiter == " ":
+                line = line.replace("\t", " ").strip()
             # A quoted cell may run on into the next lines.
             onward = chain([line + "\n"], (more for _, more in numbered), ["\0"])
             try:
