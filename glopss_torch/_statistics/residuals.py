@@ -11,8 +11,9 @@ from torch import Tensor
 from .._core.precision import lower_median
 from .._datasets.group import matrix_of_pairs, upper_pairs
 
-_UNUSUAL = 4.0  # times the usual variance between tables
+_UNUSUAL = 2.5  # times the usual variance between tables
 _SOME_TABLES = 0.15
+_SPREAD_OF_NOISE = 0.15  # the deviation of a_i between tables, to expect where its links say little
 
 
 def without_noise(rows: Tensor, nodes: int) -> Tensor:
@@ -22,7 +23,8 @@ def without_noise(rows: Tensor, nodes: int) -> Tensor:
     deviations = (rows - mean).nan_to_num()
     variance = deviations.square().mean(0)
     usual = lower_median(variance)
-    fitted = mean * ~_comes_and_goes(rows, mean, variance > _UNUSUAL * usual)
+    is_left_out = _comes_and_goes(rows, mean, variance > _UNUSUAL * usual)
+    fitted = mean * ~is_left_out
     ridge = usual * nodes / len(rows) + 1e-9  # the size of Σ_j M_ij² for a node with no link
 
     def factors(weights: Tensor, sums: Tensor) -> Tensor:
@@ -34,7 +36,11 @@ def without_noise(rows: Tensor, nodes: int) -> Tensor:
     a = factors(fitted, sums)
     for table in rows.isnan().any(1).nonzero().view(-1).tolist():
         a[table] = factors(fitted * ~rows[table].isnan(), sums[table, None])[0]
-    return rows - mean * (a[:, i] + a[:, j])
+    # A node with no other link has an a_i of pure chance, which would drown a link left out.
+    strength = matrix_of_pairs(fitted.square(), nodes).sum(1)
+    shrunk = a * strength / (strength + usual / _SPREAD_OF_NOISE**2 + 1e-9)
+    gain = torch.where(is_left_out, shrunk[:, i] + shrunk[:, j], a[:, i] + a[:, j])
+    return rows - mean * gain
 
 
 def _comes_and_goes(rows: Tensor, mean: Tensor, varies_much: Tensor) -> Tensor:

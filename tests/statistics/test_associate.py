@@ -198,3 +198,12 @@ def test_the_command(glopss, tmp_path):
     assert clearest[["source", "target"]].tolist() == ["r3", "r12"]
     assert clearest.effect < 0
     assert (tmp_path / "found.png").exists()
+
+
+@pytest.mark.parametrize("strength", [0.25, -0.5, 1.0])
+@pytest.mark.parametrize("nodes", [8, 30])
+def test_a_lone_link_among_unrelated_nodes_is_found(nodes, strength):
+    x = torch.randn(40, nodes, 200)
+    x[20:, 5] += strength * x[20:, 2]
+    found = associate(x, ["a"] * 20 + ["b"] * 20, permutations=500).to_pandas(0.01)
+    assert found[["source", "target"]].values.tolist() == [[2, 5]]
