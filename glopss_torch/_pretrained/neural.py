@@ -39,6 +39,7 @@ class NeuralGLOPSS(Pretrained):
         standardize, nan_policy: As in `Estimator`.
 
     Example:
+        >>> import torch
         >>> NeuralGLOPSS.from_pretrained()(torch.randn(12, 40)).probability.shape
         torch.Size([12, 12])
     """

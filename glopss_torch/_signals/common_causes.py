@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._core.checks import listing
 from .._core.precision import lower_median
@@ -33,7 +33,7 @@ def common_causes(x: Tensor) -> list[CommonCause]:
     x = x[varies]
     if len(x) < 3 or x.shape[1] < _LEAST_OBSERVATIONS:
         return []
-    x = x[:: math.ceil(len(x) / _PROBED_NODES)].cpu()  # CUDA's running sums are not deterministic
+    x = x[:: math.ceil(len(x) / _PROBED_NODES)].detach().cpu()  # so few gain nothing from a GPU
     is_out = _outage(x)
     found = []
     if is_out.any():
@@ -109,7 +109,7 @@ def _shifts(scores: Tensor) -> Iterator[CommonCause]:
         if not 4 <= window <= length // 5:
             continue
         squares = _jumps(scores, window).square().clamp_max(25)
-        usual = squares.mean(0).median().clamp_min(1)
+        usual = lower_median(squares.mean(0)).clamp_min(1)
         is_shared = (squares > 3 * usual).sum(0) >= max(3, 0.3 * nodes)
         size = squares.mean(0) * is_shared
         is_largest = size == torch.max_pool1d(size[None], 2 * window + 1, 1, window)[0]
@@ -137,12 +137,12 @@ def _jumps(scores: Tensor, window: int) -> Tensor:
     """Each node's mean after a time less its mean before, in units of what is usual for it."""
 
     def running_mean(values: Tensor) -> Tensor:
-        totals = pad(values.double().cumsum(1), (1, 0))
-        return ((totals[:, window:] - totals[:, :-window]) / window).float()
+        totals = np.pad(values.double().numpy().cumsum(1), [(0, 0), (1, 0)])
+        return torch.from_numpy((totals[:, window:] - totals[:, :-window]) / window).float()
 
     means = running_mean(scores)
     variances = running_mean(scores.square()) - means.square()
     jumps = means[:, window:] - means[:, :-window]
     within = (variances[:, window:] + variances[:, :-window]) / (window - 1)
-    usual = (1.48 * jumps[:, :: window // 2].abs().median(1, keepdim=True).values).square()
+    usual = (1.48 * lower_median(jumps[:, :: window // 2].abs())).square()
     return jumps * within.maximum(usual).clamp_min(1e-6).rsqrt()

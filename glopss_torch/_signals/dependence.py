@@ -22,6 +22,8 @@ from .transforms import innovations, normal_scores
 MAX_LAG = 5
 _FALSE_DISCOVERIES = 0.05
 _DIFFUSE = 3.0  # standard deviations of all pairs together, from which a table surely has links
+_SURE = 0.01  # the chance that a table with no link has so clear a pair
+_WEAK = 2.3  # and from which it has some, though no single pair may show that
 _MARGIN_OF_MEAN = 1.05  # since thousands of pairs would notice any slight error in the z-scores
 _RATE_IF_DIFFUSE = 0.5  # of false discoveries in such a table, where the network judges the rest
 _VIEWS = 3  # which share that rate: the levels, the news, and all lags of the news together
@@ -43,6 +45,7 @@ class PairTests(NamedTuple):
     """Matrices are `[graphs, nodes, nodes]`."""
 
     passes: Tensor  # booleans, with false discoveries controlled over all pairs
+    is_dependent: Tensor  # [graphs]: one pair is beyond doubt, or all together exceed chance
     common: Tensor  # the observations that each pair shares
     lag: Tensor  # at [i, j], by how many steps j follows i where their news agree most
     news: Tensor  # the normal scores of what is new, [graphs, nodes, observations]; zero in gaps
@@ -56,7 +59,13 @@ def evidence(x: Tensor, num_pairs: Tensor | None = None) -> PairTests:
     seen = (~x.isnan()).float()
     if not x.numel():
         nothing = seen @ seen.mT
-        return PairTests(passes=nothing.bool(), common=nothing, lag=nothing.char(), news=seen)
+        return PairTests(
+            passes=nothing.bool(),
+            is_dependent=nothing.any((1, 2)),
+            common=nothing,
+            lag=nothing.char(),
+            news=seen,
+        )
     scores = normal_scores(x).float()
     levels = _ranks(without_seasons(scores))
     news = _news(x, scores)
@@ -85,13 +94,20 @@ def evidence(x: Tensor, num_pairs: Tensor | None = None) -> PairTests:
     at_once = _p_value(of_levels.maximum(of_news))
     p_value = _VIEWS * at_once.minimum(2 * MAX_LAG * _p_value(of_lags))
     p_value = p_value.minimum(p_value.mT).where(is_tested, 1.0)
+    is_weakly_linked = _are_many_large(of_news, is_tested, margin=1.0, deviations=_WEAK)
     if num_pairs is None:
         num_pairs = is_tested.sum((1, 2)) / 2
     else:  # the nodes were chosen for their large values
-        is_diffuse = torch.zeros_like(is_diffuse)
+        is_diffuse = is_weakly_linked = torch.zeros_like(is_diffuse)
     rate = torch.where(is_diffuse, _RATE_IF_DIFFUSE, _FALSE_DISCOVERIES)
     passes = _discoveries(p_value, rate / num_pairs.clamp_min(1))
-    return PairTests(passes=passes, common=common, lag=best_lag, news=news.nan_to_num())
+    return PairTests(
+        passes=passes,
+        is_dependent=is_weakly_linked | (p_value.amin((1, 2)) * num_pairs.clamp_min(1) < _SURE),
+        common=common,
+        lag=best_lag,
+        news=news.nan_to_num(),
+    )
 
 
 def _news(x: Tensor, scores: Tensor) -> Tensor:
@@ -243,11 +259,16 @@ def _p_value(z_squared: Tensor) -> Tensor:
     return torch.special.erfc((z_squared / 2).sqrt())
 
 
-def _are_many_large(z_squared: Tensor, is_tested: Tensor) -> Tensor:
+def _are_many_large(
+    z_squared: Tensor,
+    is_tested: Tensor,
+    margin: float = _MARGIN_OF_MEAN,
+    deviations: float = _DIFFUSE,
+) -> Tensor:
     """Whether the pairs' mean exceeds chance, `[graphs]`. No single pair can decide that."""
     pairs = (is_tested.sum((1, 2)) / 2).clamp_min(1)
     mean = (z_squared.clamp_max(6) * is_tested).sum((1, 2)) / (2 * pairs)
-    return mean > _MARGIN_OF_MEAN + _DIFFUSE * (2 / pairs).sqrt()
+    return mean > margin + deviations * (2 / pairs).sqrt()
 
 
 def _discoveries(p_value: Tensor, first_bar: Tensor) -> Tensor:

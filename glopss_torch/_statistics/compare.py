@@ -156,7 +156,7 @@ def compare(
     Example:
         >>> x = torch.randn(2, 20, 8, 200, generator=torch.Generator().manual_seed(0))
         >>> x[1, :, 5] += x[1, :, 2]
-        >>> compare(x[0], x[1]).to_pandas().loc[0, ["source", "target"]].tolist()
+        >>> compare(x[0], x[1]).to_pandas()[["source", "target"]].values[0].tolist()
         [2, 5]
     """
     check_count("permutations", permutations)

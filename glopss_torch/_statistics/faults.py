@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._signals.dependence import evidence
+from .._signals.dependence import PairTests, evidence
 from .._signals.prepare import dead_rows
 
 MAX_NODES = 2000  # beyond which no check looks at all pairs
@@ -43,11 +43,15 @@ def independent(x: Tensor) -> Iterator[Fault]:
     is_open = torch.ones(len(x), dtype=torch.bool, device=x.device)
     if x[0].numel() > _LARGE_TABLE:  # a corner usually tells, at the bar that holds for all pairs
         num_pairs = x.new_full((len(x),), x.shape[1] * (x.shape[1] - 1) / 2)
-        is_open = ~evidence(x[:, :50, :500], num_pairs).passes.any((1, 2))
+        is_open = ~_shows_links(evidence(x[:, :50, :500], num_pairs))
     unsure = is_open.nonzero().view(-1)
     varies = ~dead_rows(x[unsure])
-    for place in _indices(~evidence(x[unsure]).passes.any((1, 2)) & (varies.sum(1) > 1)):
+    for place in _indices(~_shows_links(evidence(x[unsure])) & (varies.sum(1) > 1)):
         yield Fault(int(unsure[place]), _indices(varies[place]))
+
+
+def _shows_links(found: PairTests) -> Tensor:
+    return found.is_dependent | found.passes.any((1, 2))
 
 
 def trends(unit: Tensor) -> Iterator[Fault]:

@@ -43,7 +43,7 @@ class GeneralEstimator:
         # The layers need two nodes. Those added, padding and constant nodes all have zero scores.
         scores = _padded_scores(signals.x, 2)
         summary = summarise(scores) if len(scores) else None
-        is_dependent = evidence(signals.x).passes.any((1, 2))
+        is_dependent = evidence(signals.x).is_dependent
         return self._from_summary(
             summary, _varies(scores), is_dependent, signals.layout, every_layer
         )
@@ -59,7 +59,7 @@ class GeneralEstimator:
         scores = [_padded_scores(table.x, nodes) for table in tables]
         summary = tree_map(lambda *parts: torch.cat(parts), *map(summarise, scores))
         varies = torch.cat([_varies(table) for table in scores])
-        is_dependent = torch.cat([evidence(table.x).passes.any((1, 2)) for table in tables])
+        is_dependent = torch.cat([evidence(table.x).is_dependent for table in tables])
         (graph,) = self._from_summary(summary, varies, is_dependent, layout, every_layer=False)
         return graph.unbind()
 

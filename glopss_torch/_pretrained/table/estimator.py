@@ -52,7 +52,7 @@ class TableGraph(NeuralGraph):
         "strength": 2,
         "_positive": 2,
     }
-    _columns = ("probability", "sign", "direction", "frequency")
+    _columns: tuple[str, ...] = ("probability", "sign", "direction", "frequency")
     strength: Tensor | None = None
 
     def __init__(
@@ -239,6 +239,7 @@ def _evidence(x: Tensor, probability: Tensor) -> PairTests:
 
     return PairTests(
         passes=in_whole(of_left.passes),
+        is_dependent=of_left.is_dependent,
         common=in_whole(of_left.common),
         lag=in_whole(of_left.lag),
         news=of_left.news.new_zeros(graphs, nodes, length).index_copy_(1, left, of_left.news),
