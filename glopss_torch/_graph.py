@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     import networkx
     import pandas
     from torch_geometric.data import Data
+
+AnyGraph = TypeVar("AnyGraph", bound="Graph")
 
 _ASYMMETRY = 1e-4  # relative; float32 weights from a matrix product are no more symmetric
 
@@ -427,7 +429,7 @@ def without_mask(graph: Graph) -> Graph:
     return whole
 
 
-def with_warnings(graph: Graph, by_place: Mapping[int, Sequence[str]]) -> Graph:
+def with_warnings(graph: AnyGraph, by_place: Mapping[int, Sequence[str]]) -> AnyGraph:
     """A copy with further warnings, for the graphs at those places of the flat batch."""
     if not any(by_place.values()):
         return graph

@@ -18,7 +18,7 @@ from glopss_torch import (
     TableGLOPSS,
     UnrolledGLOPSS,
 )
-from glopss_torch._exact.numba import jit, linking
+from glopss_torch._exact.numba import caching, jit
 from glopss_torch.pyg import GraphLayer
 from tests.support import assert_same, finish, launch, signals
 
@@ -72,11 +72,8 @@ def test_the_kernel_runs_as_plain_python_when_numba_is_switched_off(tmp_path):
     torch.testing.assert_close(torch.load(tmp_path / "found.pt"), (index, weight, gradient))
 
 
-@pytest.mark.parametrize("knows_numba", [True, False])
-def test_an_inner_function_is_built_only_into_its_caller(knows_numba, monkeypatch):
-    """A Numba that keeps its code elsewhere builds it twice, with the same result."""
-    if not knows_numba:
-        monkeypatch.setattr(linking, "_MODULES", ("_renamed_module",))
+def test_an_inner_function_is_built_only_into_its_caller():
+    """`test_numba.py` shows the way round a Numba that keeps its code elsewhere."""
 
     @jit.inner
     def double(value):
@@ -84,8 +81,7 @@ def test_an_inner_function_is_built_only_into_its_caller(knows_numba, monkeypatc
 
     assert numba.njit(lambda value: double(value) + 1)(4) == 9
     (compiled,) = double.overloads.values()
-    is_built = bool(list(compiled.library.get_defined_functions()))
-    assert is_built != knows_numba
+    assert not list(compiled.library.get_defined_functions())
 
 
 @pytest.mark.parametrize("part", [".nbi", ".nbc"])
@@ -116,8 +112,8 @@ def test_a_cache_that_is_full_or_read_only_costs_one_notice(
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(failing, refuse)
-    monkeypatch.setattr(jit, "_cache_folder", jit._cache_folder.__wrapped__)
-    jit._say_compiling.cache_clear()
+    monkeypatch.setattr(caching, "_cache_folder", caching._cache_folder.__wrapped__)
+    caching._say_compiling.cache_clear()
     assert jit.entry(double)(4) == jit.entry(double)(4) == 8
     assert capsys.readouterr().err.count("compiling") == 1
     assert not list(tmp_path.rglob("*.nbc"))
@@ -181,4 +177,4 @@ def test_pairs_in_one_graphs_numbering_are_warned_of():
 
 def test_operators_that_wait_are_tagged_for_cuda_graphs():
     GLOPSS()
-    assert torch.Tag.cudagraph_unsafe in torch.ops.glopss.optimum.default.tags
+    assert torch.Tag.cudagraph_unsafe in torch.ops.glopss.exact_graph.default.tags

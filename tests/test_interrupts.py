@@ -49,9 +49,10 @@ torch.testing.assert_close(step(), expected)
 """
 
 WHILE_COMPILING = """
-import sys, torch
+import signal, sys, torch
 from glopss_torch import GLOPSS
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job lacks
 x = torch.randn(30, 4)
 try:
     GLOPSS()(x)

@@ -92,7 +92,7 @@ def simulated(rng: np.random.Generator, count: int = 40, nodes: int = 20) -> Tab
 def false_alarm(case: str, tables: Tables, size: int, rng: np.random.Generator) -> bool:
     """Whether `associate` rejects where `size` random tables are the second group."""
     second = rng.permutation(len(tables)) < size
-    arguments = {"outcome": second} | CASES[case](tables, second, rng)
+    arguments: dict[str, Any] = {"outcome": second} | CASES[case](tables, second, rng)
     return associate(**arguments, permutations=_PERMUTATIONS, progress=False).p_value <= _LEVEL
 
 
@@ -133,7 +133,7 @@ def _power(scans: Tables, trials: int) -> Rows:
             x[j] += sign * signal
         outcome = np.arange(len(scans)) >= len(first)
         with warnings.catch_warnings(action="ignore"):
-            results = {
+            results: dict[str, Any] = {
                 "`associate`": associate(first + second, outcome, **options),
                 "plain correlation": associate(
                     first + second, outcome, estimator=_plain_correlation, **options

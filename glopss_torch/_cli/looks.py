@@ -30,6 +30,6 @@ def look_of(options: Namespace, names: list[str]) -> dict[str, Any]:
     if color_by == "community":
         look["color_by"] = color_by
     elif color_by:
-        look["color_by"] = read_column(options.nodes or positions, names, color_by)
+        look["color_by"] = read_column(options.nodes or str(positions), names, color_by)
         look["legend_title"] = color_by
     return look

@@ -80,7 +80,7 @@ def accepted_by(kind: type, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _has_users_constructor(kind: Any) -> bool:
-    return not kind.__init__.__module__.startswith(("glopss_torch.", "torch."))
+    return not str(kind.__init__.__module__).startswith(("glopss_torch.", "torch."))
 
 
 def _remembering(constructor: Callable[..., None]) -> Callable[..., None]:
@@ -91,7 +91,7 @@ def _remembering(constructor: Callable[..., None]) -> Callable[..., None]:
     def build(module: RemembersArguments, /, *positional: Any, **named: Any) -> None:
         constructor(module, *positional, **named)
         _, *passed = signature.bind(module, *positional, **named).arguments.items()
-        arguments = {}
+        arguments: dict[str, Any] = {}
         for name, value in passed:
             kind = signature.parameters[name].kind
             if kind is inspect.Parameter.VAR_KEYWORD:

@@ -160,7 +160,7 @@ class TableGroup:
                 bar.update(len(chunk))
         if square:
             warnings.warn(
-                f"each of the table(s) {listing(square)} of {self.called} {LOOKS_LIKE_CORRELATIONS}",
+                f"each of table(s) {listing(square)} of {self.called} {LOOKS_LIKE_CORRELATIONS}",
                 stacklevel=2,
             )
         if dead:

@@ -197,6 +197,7 @@ class GLOPSS(Estimator):
         super()._load_from_state_dict(state, prefix, *others)
 
     def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
+        refuse_onnx()
         if self.metric == "precomputed":
             return prepare_distances("x", x, mask)
         signals = super()._prepare(x, mask)
@@ -244,7 +245,6 @@ class GLOPSS(Estimator):
         allowed: Pairs = None,
     ) -> tuple[Edges, Tensor | float]:
         """The optimum by Newton's method, and the factor that α and β put on its weights."""
-        refuse_onnx()
         x = signals.given
         layout = signals.layout
         log_factor = None  # on the distances, or on the scale that gives the degree

@@ -44,7 +44,8 @@ def draw_comparison(
     """
     graphs = [_common_edges(graph) for graph in (result.first, result.second)]
     figure = Figure(figsize=(12, 6.2), layout="constrained")
-    body, footer = figure.subfigures(2, height_ratios=[1, 0.01 + 0.09 * bool(result.warnings)])
+    heights = [1, 0.1 if result.warnings else 0.01]
+    body, footer = figure.subfigures(2, height_ratios=heights, squeeze=False).flat
     add_warnings(footer, result.warnings)
     panels = body.subplots(1, 2)
     points = _shared_layout(graphs) if positions is None else np.asarray(positions, float)

@@ -231,7 +231,7 @@ def test_a_sparse_matrix_with_a_wild_index_fails_alone(tmp_path):
 def test_smaller_blocks_are_tried_when_the_device_is_full(tmp_path):
     class Small(GLOPSS):
         def forward(self, x, mask=None):
-            if len(x) > 2:
+            if x.ndim == 3 and len(x) > 2:
                 raise torch.OutOfMemoryError("CUDA out of memory")
             return super().forward(x, mask)
 

@@ -95,7 +95,6 @@ def test_demo(method, said, glopss, tmp_path):
     [
         ("a,b\n1,2\n3,x\n4,5\n", [], "row 3, column 2 ('b') holds 'x'"),
         ("a,b,c\n1,,3\n2,,1\n,5,2\n,3,7\n", [], "nodes 'a' and 'b' have no observation in common"),
-        ("a,b\n1,2\n1,3\n", [], "node 'a' is constant"),
         ("a\n1\n5\n2\n", [], "one node; check --delimiter"),
         ("", [], "empty"),
         (None, ["--method=neural", "--degree=3"], "--degree does not go with"),

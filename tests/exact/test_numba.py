@@ -127,17 +127,18 @@ def test_with_bounds_checks_and_a_cache_of_its_own(tmp_path):
 
 
 def test_the_cache_passes_over_a_folder_that_cannot_be_written(tmp_path, monkeypatch):
-    from glopss_torch._exact.numba import jit
+    from glopss_torch._exact.numba import caching
 
-    (tmp_path / "compiled").write_text("a file, so no folder can be made in it")
+    (tmp_path / "numba").write_text("a file, so no folder can be made in it")
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
-    monkeypatch.setattr(jit, "_SOLVERS", tmp_path)
-    assert jit._cache_folder.__wrapped__().startswith(str(tmp_path / "home" / "glopss-torch"))
+    monkeypatch.setattr(caching, "_SOLVERS", tmp_path)
+    assert caching._cache_folder.__wrapped__().startswith(str(tmp_path / "home" / "glopss-torch"))
 
 
 BROKEN_NUMBA = {
-    "at import": "import numba.core.codegen as c; del c.JITCodeLibrary; "
+    "at import": "import numba; numba.njit(lambda: 1)(); "  # so that Numba itself has its names
+    "import numba.core.codegen as c; del c.JITCodeLibrary; "
     "import numba.core.caching as c; del c.FunctionCache",
     "in a compile": "from glopss_torch._exact.numba import jit, linking; "
     "linking._CalleeLibrary._optimize_final_module = None; jit._quickened = None",

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from glopss_torch.io import _bulk, read_table
+from glopss_torch.io import read_table
+from glopss_torch.io._text import bulk
 
 ODD_CELLS = [
     "",
@@ -44,7 +45,7 @@ def cells(decimal, dated):
 
 
 def outcome(content, piece):
-    with mock.patch.multiple(_bulk, _LONG=piece, _PIECE=piece):
+    with mock.patch.multiple(bulk, _LONG=piece, _PIECE=piece):
         try:
             table = read_table(io.BytesIO(content))
         except ValueError as error:
@@ -67,8 +68,8 @@ def test_ordinary_text_is_parsed_in_bulk(delimiter, decimal, dated, ending):
     values[499, -1] = np.nan
     content = "".join(delimiter.join(row) + ending for row in rows).encode()
     with (
-        mock.patch.multiple(_bulk, _LONG=0, _PIECE=2000),
-        mock.patch.object(_bulk, "make_grid", wraps=_bulk.make_grid) as slow,
+        mock.patch.multiple(bulk, _LONG=0, _PIECE=2000),
+        mock.patch.object(bulk, "make_grid", wraps=bulk.make_grid) as slow,
     ):
         np.testing.assert_array_equal(read_table(io.BytesIO(content)).x.T, values)
     assert max(len(call.args[0]) for call in slow.call_args_list) == 400

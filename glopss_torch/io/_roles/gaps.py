@@ -232,7 +232,10 @@ def _unlike_counts(apart: dict[float, int], tally: _Tally) -> dict[float, int]:
 
 def _is_reached(x: np.ndarray, value: float, codes: dict[float, int]) -> bool:
     """Whether other nodes count right up to it. Answers all stop short of a code."""
-    return value > 0 and value - 1 not in codes and bool((x == value - 1).any()) and value % 10 < 9
+    first = value  # of a run of codes, such as 7 and 8
+    while first - 1 in codes:
+        first -= 1
+    return value > 0 and bool((x == first - 1).any()) and first % 10 < 9
 
 
 def _is_survey_code(value: float, tally: _Tally) -> bool:
