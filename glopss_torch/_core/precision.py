@@ -1,6 +1,8 @@
 """What a device can do in floating point."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -23,6 +25,30 @@ def rounds_products(device: torch.device) -> bool:
     """Whether float32 matrix products may use TensorFloat-32 or its like."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     return backend.matmul.fp32_precision not in ("none", "ieee")
+
+
+@contextmanager
+def exact_products(device: torch.device) -> Iterator[None]:
+    """Within it, float32 matrix products keep all their digits, whatever the user has allowed.
+
+    torch has an older and a newer setting for that, and raises where the two disagree.
+    """
+    if not rounds_products(device):
+        yield
+        return
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    allowed = [backend.fp32_precision for backend in backends]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the user has set the newer one alone
+        older = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for backend, precision in zip(backends, allowed, strict=True):
+            backend.fp32_precision = precision
 
 
 def lower_median(values: Tensor) -> Tensor:

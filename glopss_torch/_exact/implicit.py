@@ -1,18 +1,21 @@
 """The gradient of the optimum, from the optimality conditions alone.
 
-With g the gradient in the edges' weights, solve (B Bᵀ + 2 diag(Bw)²) y = B g over the edges. The
-gradient in their costs is then (Bᵀy − g) / 2, whichever solver found w.
+With g the gradient in the edges' weights, solve (B Bᵀ + 2 diag(Bw)² / α) y = B g over the edges.
+The gradient in their costs is then (Bᵀy − g) / 2, whichever solver found w. That in a node's log α
+is minus its λ times the sum of those over its edges.
 """
 
 import torch
 from torch import Tensor
 
 from .._core.precision import double
+from .constants import SETTLED
 from .tensor.pairs import DENSE, SparsePairs
 
 REFINEMENTS = 8
 ACCURACY = 1e-6  # of the linear system, relative to its terms; short of it, backward raises
 WELL_CURVED = 1e-3  # above this curvature at every node, one solve is accurate
+EVEN = 100.0  # and if no weighted degree of a balanced graph is this many times another
 LEAST_CURVATURE = 1e-9  # below this, rounding decides y along the Hessian's null space
 # Up to these, the system is factorised as padded matrices, in a few operators. Conjugate gradients
 # would take hundreds.
@@ -30,11 +33,17 @@ def solve_tolerance(single: bool) -> float:
 
 
 def cost_gradient(
-    ends: Tensor, weight: Tensor, grad: Tensor, owner: Tensor, single: bool
+    ends: Tensor,
+    weight: Tensor,
+    grad: Tensor,
+    owner: Tensor,
+    single: bool,
+    alpha: Tensor | None = None,
 ) -> Tensor:
     """The gradient in the costs of the edges `ends`, `[2, edges]`, of a whole batch at once.
 
-    `grad` is that in their `weight`, and `owner` is each node's graph.
+    `grad` is that in their `weight`, `owner` is each node's graph, and `alpha` is each node's α
+    if the graphs are balanced.
     """
     if not len(weight):
         return torch.zeros_like(grad)
@@ -42,16 +51,26 @@ def cost_gradient(
     degrees = pairs.degrees(weight)
     curvature = torch.where(degrees > 0, 2 * degrees.square(), 1.0)
     upstream = grad.view(1, -1, 1)
-    if (curvature < WELL_CURVED).any():
-        return _refined(ends, double(curvature), double(upstream), owner).view(-1).to(grad) / 2
+    unit = None
+    if alpha is not None:
+        curvature = curvature / alpha.view_as(curvature)
+        unit = degrees
+    if (curvature < WELL_CURVED).any() or (unit is not None and not _is_even(unit, owner)):
+        found = _refined(ends, double(curvature), double(upstream), owner, unit)
+        return found.view(-1).to(grad) / 2
     if single:
         upstream = upstream.float()
         curvature = curvature.float()
     rhs = pairs.degrees(upstream)
     y = _by_factorisation(pairs, curvature, rhs, owner)
     if y is None:
-        y = _by_conjugate_gradients(pairs, curvature, rhs, owner, solve_tolerance(single))
+        rtol = solve_tolerance(single) / (1 if unit is None else EVEN)
+        y = _by_conjugate_gradients(pairs, curvature, rhs, owner, rtol)
     return (pairs.spread(y) - upstream).view(-1).to(grad) / 2
+
+
+def _is_even(degrees: Tensor, owner: Tensor) -> bool:
+    return not ((degrees > 0) & (EVEN * degrees < _by_graph(degrees, owner, "amax"))).any()
 
 
 def _by_factorisation(
@@ -99,8 +118,14 @@ def _by_conjugate_gradients(
     return pairs.solve(all_edges, curvature, rhs / size, rtol) * size
 
 
-def _refined(ends: Tensor, curvature: Tensor, upstream: Tensor, owner: Tensor) -> Tensor:
-    """Bᵀy − g on a stiff graph. It cancels, so it is carried as state, like Newton's slack."""
+def _refined(
+    ends: Tensor, curvature: Tensor, upstream: Tensor, owner: Tensor, unit: Tensor | None
+) -> Tensor:
+    """Bᵀy − g on a stiff graph. It cancels, so it is carried as state, like Newton's slack.
+
+    Any `unit` is the factor that brings each node's equation to one size with the others.
+    """
+    unit = torch.ones_like(curvature) if unit is None else unit.to(curvature)
     i, j = ends.to(curvature.device)
     owner = owner.to(curvature.device)
     pairs = SparsePairs(len(owner), i, j)
@@ -116,7 +141,8 @@ def _refined(ends: Tensor, curvature: Tensor, upstream: Tensor, owner: Tensor) -
         result = result + pairs.spread(step)
         error = -pairs.degrees(result) - curvature * y
         terms = pairs.degrees(result.abs()) + (curvature * y).abs()
-        if not (error.abs() > ACCURACY * _by_graph(terms, owner, "amax")).any():
+        error = error.masked_fill(error.abs() < SETTLED * terms, 0.0)
+        if not (unit * error.abs() > ACCURACY * _by_graph(unit * terms, owner, "amax")).any():
             return result
     raise RuntimeError(INACCURATE)
 

@@ -1,6 +1,7 @@
 """Some graphs of a ragged batch as padded matrices of squared distances."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from .._core.precision import double
 from .._signals.distances import noise_floor, squared_distances, without_noise
 from .._signals.prepare import Signals
 from .problem import RaggedBatch
+
+_MOST_OUTPUTS = 2**24 - 1  # of one call of `cdist`; ROCm is reported to leave more unwritten
 
 
 class Matrices(NamedTuple):
@@ -47,7 +50,19 @@ def _in_float32(x: Tensor, noise: float) -> Tensor:
     Rounding noise becomes zero, and a graph with a zero is then solved again in float64.
     """
     narrow = (x - x[:, :1]).float() if x.dtype == torch.float64 else x
-    z = torch.cdist(narrow, narrow, compute_mode="donot_use_mm_for_euclid_dist").square_()
+    z = _by_differences(narrow).square_()
     if noise:
         return z.masked_fill_(z <= noise_floor(x, None, noise), 0.0)
     return z
+
+
+def _by_differences(x: Tensor) -> Tensor:
+    """`cdist` of each graph with itself, in as many calls as its limit needs."""
+    distances = partial(torch.cdist, compute_mode="donot_use_mm_for_euclid_dist")
+    graphs, nodes, _ = x.shape
+    if graphs * nodes**2 <= _MOST_OUTPUTS:
+        return distances(x, x)
+    if nodes**2 <= _MOST_OUTPUTS:
+        return torch.cat([distances(part, part) for part in x.split(_MOST_OUTPUTS // nodes**2)])
+    strips = x.split(max(1, _MOST_OUTPUTS // (graphs * nodes)), 1)
+    return torch.cat([distances(strip, x) for strip in strips], 1)

@@ -34,6 +34,7 @@ _TYPES = {
         "metric": "str metric",
         "has_gaps": "bool has_gaps",
         "differentiable": "bool differentiable",
+        "balanced": "bool balanced",
     },
 }
 
@@ -92,7 +93,7 @@ def operator(solve: Solver) -> Solver:
 
     @wraps(solve)
     def optimum(inputs: Inputs, settings: Settings) -> Edges:
-        followed = inputs.x, inputs.log_factor, inputs.prior_factor
+        followed = inputs.x, inputs.log_factor, inputs.prior_factor, inputs.distances
         if is_traced(inputs.x):
             settings = settings._replace(degree=degree_as_tensor(settings.degree))  # type: ignore[arg-type]
         elif not any(map(wants_gradient, followed)):
@@ -105,7 +106,7 @@ def operator(solve: Solver) -> Solver:
 
 
 def _fake_optimum(*arguments: Any) -> tuple[Tensor, ...]:
-    (inputs,) = _records(arguments, Inputs)
+    inputs, settings = _records(arguments, Inputs, Settings)
     x = inputs.x
     unknown = torch.library.get_ctx().new_dynamic_size
     pairs = unknown()
@@ -131,6 +132,7 @@ def _fake_optimum(*arguments: Any) -> tuple[Tensor, ...]:
         cost=real(pairs),
         nearest=whole(2, nearest),
         slope=real(nearest),
+        alpha=real(x.flatten(0, -2).shape[0] if settings.balanced else 0),
     )
     return tuple(fake)
 
@@ -156,6 +158,7 @@ def _backward(ctx: Any, *grad_outputs: Any) -> tuple[Any, ...]:
         x=gradients.x,
         log_factor=None if inputs.log_factor is None else in_log_factor,
         prior_factor=None if inputs.prior_factor is None else gradients.prior_factor,
+        distances=None if inputs.distances is None else gradients.distances,
     )
     return *in_inputs, *[None] * len(ctx.settings)
 
@@ -172,10 +175,12 @@ def _flat_gradients(*arguments: Any) -> tuple[Tensor, ...]:
 def _fake_gradients(*arguments: Any) -> tuple[Tensor, ...]:
     upstream, inputs = _records(arguments, Upstream, Inputs)
     prior_pairs = 0 if inputs.prior_factor is None else inputs.prior_factor.shape[0]
+    listed_pairs = 0 if inputs.distances is None else inputs.distances.shape[0]
     fake = Gradients(
         x=inputs.x.new_empty(inputs.x.shape),
         log_scale=upstream.weight.new_empty(upstream.log_scale.shape),
         prior_factor=upstream.weight.new_empty(prior_pairs),
+        distances=upstream.weight.new_empty(listed_pairs),
     )
     return tuple(fake)
 
@@ -196,11 +201,16 @@ _traced_gradients.register_autograd(_refuse)
 vmap_in_turn(_traced_gradients)
 
 
+_FIRST_INPUTS = 7
+_FIRST_RESULTS = 11
+
+
 def _first_optimum(*arguments: Any) -> tuple[Tensor, ...]:
-    """`glopss::optimum`, which earlier exported programs call. Its degree is a number."""
-    inputs, settings = _records(arguments, Inputs, Settings)
+    """`glopss::optimum`, which earlier exported programs call. It has fewer fields than today's."""
+    inputs = Inputs(*arguments[:_FIRST_INPUTS])
+    settings = Settings(*arguments[_FIRST_INPUTS:])
     settings = settings._replace(degree=degree_as_tensor(settings.degree))
-    return torch.ops.glopss.exact_graph(*inputs, *settings)
+    return torch.ops.glopss.exact_graph(*inputs, *settings)[:_FIRST_RESULTS]
 
 
 _LIBRARY = torch.library.Library("glopss", "FRAGMENT")
@@ -208,6 +218,6 @@ _LIBRARY.define(
     "optimum(Tensor x, Tensor? mask, Tensor? batch, Tensor? log_factor, Tensor? prior, "
     "Tensor? prior_factor, Tensor? allowed, str solver, bool single, float tol, int max_iter, "
     "bool by_degree, float? degree, str metric, bool has_gaps, bool differentiable) "
-    f"-> ({', '.join(['Tensor'] * 11)})"
+    f"-> ({', '.join(['Tensor'] * _FIRST_RESULTS)})"
 )
 _LIBRARY.impl("optimum", _first_optimum, "CompositeImplicitAutograd")

@@ -1,6 +1,7 @@
 """What every exact solver takes, and what it returns.
 
-All solve  minimise costᵀw − Σ log(Bw) + ‖w‖²,  w ≥ 0,  where cost = scale · z.
+All solve  minimise costᵀw − Σ α log(Bw) + ‖w‖²,  w ≥ 0,  where cost = scale · z.
+Each node's α is 1, unless the graph is to be balanced.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ class Settings(NamedTuple):
     metric: str = "euclidean"  # under "cosine", a row of zeros stays out
     has_gaps: bool = False
     differentiable: bool = False  # keep what the gradient needs
+    balanced: bool = False  # each node has its own α
 
     def resolved(self, x: Tensor) -> "Settings":
         """With what only the values and the device of `x` can tell."""
@@ -71,6 +73,9 @@ class Inputs(NamedTuple):
     prior: Tensor | None = None  # an `edge_index` of the result, as `allowed` is
     prior_factor: Tensor | None = None  # on the distance of each of its pairs
     allowed: Tensor | None = None
+    # Of the `allowed` pairs, which are then sorted and distinct, with the lower node first. Only
+    # the shape of `x` counts.
+    distances: Tensor | None = None
 
 
 class Edges(NamedTuple):
@@ -88,8 +93,11 @@ class Edges(NamedTuple):
     residual: Tensor  # [graphs]
     iterations: Tensor  # [graphs]
     cost: Tensor  # [edges]
-    nearest: Tensor  # [2, count], the pairs that the scale depends on
-    slope: Tensor  # of the logarithm of the scale, in their costs
+    nearest: Tensor  # [2, count], the pairs that the closed form depends on
+    # In their costs: that of the logarithm of the scale, or in a graph whose nodes have an α of
+    # their own, that of log q at the first node of the pair.
+    slope: Tensor
+    alpha: Tensor  # [nodes] if balanced, and else empty; 0 for a node that takes the usual 1
 
 
 class RaggedBatch(NamedTuple):
@@ -103,6 +111,7 @@ class RaggedBatch(NamedTuple):
     prior: Tensor | None = None  # [2, pairs], sorted and the lower node first, as `allowed` is
     prior_factor: Tensor | None = None  # on the distances of those pairs
     allowed: Tensor | None = None  # every node has one
+    distances: Tensor | None = None  # of those pairs, where x does not give them
 
     def sizes(self, graphs: Sequence[int]) -> list[int]:
         """The nodes of each of those graphs."""
@@ -115,15 +124,15 @@ class OnPairs(NamedTuple):
     pairs: Tensor  # [2, edges], each edge once, the lower node first
     weight: Tensor  # [edges]
     cost: Tensor  # [edges]
-    nearest: Tensor  # [2, count], the pairs that the scale depends on
-    slope: Tensor  # of the logarithm of the scale, in their costs
+    nearest: Tensor  # these two are as in `Edges`
+    slope: Tensor
 
 
 class OnGraphs(NamedTuple):
     """Each has a value for every graph of the batch, and a zero for those not solved here."""
 
     log_scale: Tensor
-    residual: Tensor  # max |λ · degree − 1|
+    residual: Tensor  # max |λ · degree / α − 1|
     iterations: Tensor
     degree: Tensor  # the mean degree that the search found,
     target: Tensor  # and the one that it sought
@@ -134,6 +143,7 @@ class Optimum(NamedTuple):
 
     on_pairs: OnPairs
     on_graphs: OnGraphs
+    alpha: Tensor = LEFT_OUT_VALUES  # as in `Edges`, for every row of the batch
 
 
 def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimum:
@@ -148,6 +158,7 @@ def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimu
     return Optimum(
         on_pairs=OnPairs._make(torch.cat(field, -1) for field in lists),
         on_graphs=OnGraphs._make(torch.stack(field).sum(0) for field in values),
+        alpha=sum((part.alpha for part in converted[1:]), converted[0].alpha),
     )
 
 
@@ -163,6 +174,7 @@ def _converted(part: Optimum, device: torch.device) -> Optimum:
     return Optimum(
         on_pairs=OnPairs._make(map(convert, part.on_pairs)),
         on_graphs=OnGraphs._make(map(convert, part.on_graphs)),
+        alpha=convert(part.alpha),
     )
 
 
@@ -186,4 +198,5 @@ def _nothing(graphs: int, device: torch.device) -> Optimum:
             degree=real(graphs),
             target=real(graphs),
         ),
+        alpha=real(0),
     )

@@ -40,17 +40,16 @@ def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
     if settings.metric == "cosine":
         is_kept = rows.nan_to_num().any(-1)  # padding is zero too
     allowed = None
+    if inputs.allowed is not None and inputs.distances is not None:
+        return _with_distances(inputs, settings, owner, graphs)
     if inputs.allowed is not None:
         allowed = ends_of(_named("allowed", inputs.allowed, inputs, owner, graphs).keys, len(rows))
         is_kept = _has_allowed_pair(allowed, is_kept, owner)
-    members = owner.argsort(stable=True)
-    if is_kept is not None:
-        members = members[is_kept[members]]
-    sizes = owner.new_zeros(graphs).index_add_(0, owner[members], torch.ones_like(members))
+    members, starts = _by_graph(owner, graphs, is_kept)
     has_moved = is_kept is not None or inputs.batch is not None
     batch = RaggedBatch(
         x=rows.index_select(0, members) if has_moved else rows,
-        starts=list(accumulate(sizes.tolist(), initial=0)),
+        starts=starts,
         settings=settings,
         log_factor=_for_each(inputs.log_factor, graphs),
         columns=members % max(nodes, 1) if settings.precomputed else None,
@@ -61,6 +60,37 @@ def line_up(inputs: Inputs, settings: Settings) -> LinedUp:
         prior = renumbered(ends_of(named.keys, len(rows)), members, len(rows))
         factor = named.mean(inputs.prior_factor)[prior.kept]
         batch = batch._replace(prior=prior.pairs, prior_factor=factor)
+    return LinedUp(batch=batch, members=members, owner=owner)
+
+
+def _by_graph(owner: Tensor, graphs: int, is_kept: Tensor | None) -> tuple[Tensor, list[int]]:
+    """The kept rows in the order of their graphs, and where each graph starts among them."""
+    members = owner.argsort(stable=True)
+    if is_kept is not None:
+        members = members[is_kept[members]]
+    sizes = owner.new_zeros(graphs).index_add_(0, owner[members], torch.ones_like(members))
+    return members, list(accumulate(sizes.tolist(), initial=0))
+
+
+def _with_distances(inputs: Inputs, settings: Settings, owner: Tensor, graphs: int) -> LinedUp:
+    """For pairs that come with their distances. A long list is not copied if no node moves."""
+    pairs = inputs.allowed
+    distances = inputs.distances
+    assert pairs is not None
+    assert distances is not None
+    has_pair = torch.zeros_like(owner, dtype=torch.bool).index_fill_(0, pairs.flatten(), True)
+    members, starts = _by_graph(owner, graphs, has_pair)
+    if not torch.equal(members, torch.arange(len(owner), device=owner.device)):
+        pairs, kept = renumbered(pairs, members, len(owner))
+        distances = distances[kept]
+    batch = RaggedBatch(
+        x=distances.new_zeros(len(members), 1),
+        starts=starts,
+        settings=settings,
+        log_factor=_for_each(inputs.log_factor, graphs),
+        allowed=pairs,
+        distances=distances,
+    )
     return LinedUp(batch=batch, members=members, owner=owner)
 
 

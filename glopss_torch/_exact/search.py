@@ -18,8 +18,10 @@ MAX_ROUNDS = 12
 # A graph that is still too dense past this power has ties. Rounding drops a few of their edges, and
 # others in each solver, so only a clear gain counts there.
 _FAR_POWER = 32.0
+_CLEAR_GAIN = 0.25  # of a degree that is still over twice the target
 _EXPONENT = 1.1  # the degree falls as the scale to a power: 0.7 on a line, 1.5 in many dimensions
 LOG_RATIO_PER_POWER = _EXPONENT * math.log(GRID)
+FULL_JUMP_RATIO = math.exp(MAX_JUMP * LOG_RATIO_PER_POWER)  # of the degree; more jumps no farther
 
 
 class Search(NamedTuple):
@@ -52,7 +54,8 @@ def advance(search: Search, ratio: float) -> Search:
     miss = abs(ratio - 1)
     is_best = miss < search.best_miss
     if search.power > _FAR_POWER and ratio > 1 + CLOSE_ENOUGH:
-        is_best = ratio < (1 + search.best_miss) * (1 - CLOSE_ENOUGH)
+        gain = _CLEAR_GAIN if search.best_miss > 1 else CLOSE_ENOUGH
+        is_best = ratio < (1 + search.best_miss) * (1 - gain)
     best = search.power if is_best else search.best
     too_dense = search.power if ratio > 1 else search.too_dense
     too_sparse = search.power if ratio < 1 else search.too_sparse

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import torch
+from torch import Tensor
 
 from .._core.checks import NodeError, warn_unconverged
 from .._core.edges import both_directions
@@ -17,11 +18,12 @@ from .ragged import line_up
 from .sparse.candidates import TooDenseError
 from .sparse.solve import has_few_dimensions, solve_sparse
 from .tensor.dense import solve_dense
-from .triton.launch import solve_by_kernel
+from .triton.launch import say_handed_on, solve_by_kernel
 
 # Nodes from which a graph is solved on a list of pairs. Measured on a CPU, and a guess for a GPU.
-_SPARSE_FROM = {"compiled": 4000, "auto": 4000, "newton": math.inf, "triton": math.inf, "sparse": 0}
-_TREE_FROM = 2000  # on a CPU, for points in few dimensions
+_SPARSE_FROM = {"compiled": 3500, "auto": 4000, "newton": math.inf, "triton": math.inf, "sparse": 0}
+_EARLY_FROM = 2000  # on a CPU, for points in few dimensions, or in very many
+_WIDE = 750_000  # nodes times features, from which float32 products save more than the list costs
 _SPARSE_FROM_IF_ALLOWED = 256
 _DENSE_FALLBACK = 4000  # nodes up to which a graph with too many candidates is solved densely
 _FAR_FROM_DEGREE = 2.0  # a factor
@@ -39,7 +41,7 @@ def optimum(inputs: Inputs, settings: Settings) -> Edges:
     except NodeError as error:
         rows = error.nodes if members is None else members[[*error.nodes]].tolist()
         raise _in_callers_numbering(error, rows, inputs.x.shape[:-1]) from None
-    on_pairs, on_graphs = merge(parts, len(batch.starts) - 1, inputs.x.device)
+    on_pairs, on_graphs, alpha = merge(parts, len(batch.starts) - 1, inputs.x.device)
     _warn(on_graphs, settings)
 
     pairs = on_pairs.pairs if members is None else members[on_pairs.pairs]
@@ -48,6 +50,8 @@ def optimum(inputs: Inputs, settings: Settings) -> Edges:
         edge_index, place = kernel().both_directions(pairs, nodes)
     else:
         edge_index, place = both_directions(pairs[0], pairs[1], nodes)
+    if settings.balanced and (members is not None or not len(alpha)):
+        alpha = _in_callers_rows(alpha, members, nodes)
     return Edges(
         weight=on_pairs.weight,
         log_scale=on_graphs.log_scale,
@@ -60,7 +64,16 @@ def optimum(inputs: Inputs, settings: Settings) -> Edges:
         cost=on_pairs.cost,
         nearest=on_pairs.nearest if members is None else members[on_pairs.nearest],
         slope=on_pairs.slope,
+        alpha=alpha,
     )
+
+
+def _in_callers_rows(values: Tensor, members: Tensor | None, nodes: int) -> Tensor:
+    """Zero for the rows that were left out. The values are empty if no graph was solved."""
+    zeros = values.new_zeros(nodes)
+    if members is None or not len(values):
+        return zeros
+    return zeros.index_copy_(0, members, values)
 
 
 def _in_callers_numbering(error: NodeError, rows: Sequence[int], shape: Sequence[int]) -> NodeError:
@@ -72,8 +85,10 @@ def _in_callers_numbering(error: NodeError, rows: Sequence[int], shape: Sequence
 def _parts(batch: RaggedBatch) -> Iterator[Optimum]:
     """Large graphs one by one, and then all small ones together."""
     solver = batch.settings.solver
-    least_on_cpu = _SPARSE_FROM_IF_ALLOWED if batch.allowed is not None else _TREE_FROM
+    least_on_cpu = _SPARSE_FROM_IF_ALLOWED if batch.allowed is not None else _EARLY_FROM
     least_sparse = min(least_on_cpu, _SPARSE_FROM[solver])
+    if batch.distances is not None:  # which make no matrix
+        least_sparse = 0
     small = []
     for graph, (first, end) in enumerate(pairwise(batch.starts)):
         nodes = end - first
@@ -94,11 +109,15 @@ def _solve_if_large(batch: RaggedBatch, graph: int, nodes: int) -> Optimum | Non
     """On a list of pairs. None if the whole matrix is the better way after all."""
     solver = batch.settings.solver
     has_short_list = batch.allowed is not None or has_few_dimensions(batch, nodes)
-    if nodes < _SPARSE_FROM[solver] and not has_short_list:
+    is_plain = solver == "compiled" and not (batch.settings.precomputed or batch.settings.has_gaps)
+    is_wide = is_plain and nodes * batch.x.shape[1] >= _WIDE
+    if nodes < _SPARSE_FROM[solver] and not (has_short_list or is_wide):
         return None
-    may_retry = solver != "sparse" and nodes <= _DENSE_FALLBACK
+    if solver == "triton":
+        say_handed_on("long lists of pairs")
+    may_retry = solver != "sparse" and nodes <= _DENSE_FALLBACK and batch.distances is None
     try:
-        return solve_sparse(batch, graph, max_pairs=nodes**2 / 8 if may_retry else math.inf)
+        return solve_sparse(batch, graph, may_go_dense=may_retry)
     except TooDenseError:
         if not may_retry:
             raise

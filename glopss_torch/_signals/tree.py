@@ -22,6 +22,8 @@ class TreeMetric(SignalMetric):
     such as an outlier, is compared with all others in every later search.
     """
 
+    may_have_hubs = False
+
     def __init__(self, x: Tensor) -> None:
         super().__init__(x)
         self._tree = KDTree(x.numpy(), balanced_tree=False)
@@ -34,9 +36,8 @@ class TreeMetric(SignalMetric):
         bound = np.empty(self.nodes)
         for rows, z, found in self._query(self._tree.indices, count + 1):
             is_itself = found == rows[:, None]
-            is_itself[:, -1] |= ~is_itself.any(
-                1
-            )  # among many duplicates, a node may not find itself
+            # Among many duplicates, a node may not find itself.
+            is_itself[:, -1] |= ~is_itself.any(1)
             index[rows] = found[~is_itself].reshape(-1, count)
             bound[rows] = z[:, -1]
         return torch.from_numpy(index), torch.from_numpy(bound)

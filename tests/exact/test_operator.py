@@ -16,6 +16,7 @@ BATCH = torch.tensor([3, 0, 3, 0, 0, 3, 3, 0, 3])
 MAKERS = {
     "plain": lambda: GLOPSS(3),
     "learnable": lambda: GLOPSS(3, learnable=True, standardize=True, nan_policy="omit"),
+    "balanced": lambda: GLOPSS(3, balanced=True, learnable=True),
     "penalties": lambda: GLOPSS(beta=2.0, learnable=True, solver="newton"),
 }
 
@@ -31,13 +32,17 @@ def gradients(module, weights, x):
 
 @pytest.mark.parametrize("solver", ["compiled", "newton", "sparse"])
 @pytest.mark.parametrize("ragged", [False, True])
-def test_opcheck(solver, ragged):
+@pytest.mark.parametrize("balanced", [False, True])
+def test_opcheck(solver, ragged, balanced):
     x = X.clone().requires_grad_()
     factor = torch.zeros(1, dtype=X.dtype, requires_grad=True)
     prior = torch.tensor([[0], [2]]), torch.full((1,), 0.5, dtype=X.dtype, requires_grad=True)
     inputs = Inputs(x, None, BATCH, factor, *prior) if ragged else Inputs(x)
-    settings = Settings(solver, False, 1e-8, 100, True, 2.0, differentiable=True)
-    assert set(opcheck(torch.ops.glopss.optimum, (*inputs, *settings)).values()) == {"SUCCESS"}
+    degree = torch.tensor(2.0, dtype=X.dtype)
+    settings = Settings(
+        solver, False, 1e-8, 100, True, degree, differentiable=True, balanced=balanced
+    )
+    assert set(opcheck(torch.ops.glopss.exact_graph, (*inputs, *settings)).values()) == {"SUCCESS"}
 
 
 @each(MAKERS)

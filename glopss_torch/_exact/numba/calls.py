@@ -23,7 +23,7 @@ from ..problem import (
 )
 from ..tensor.iteration import NewtonResult as TensorResult
 from ..tensor.pairs import SparsePairs
-from . import distances, gradient
+from . import gradient
 from .edges import fill_sorted_edges
 from .graphs import solve_graphs
 from .records import Array, KernelBatch, KernelOptions, PairList, Room, Source
@@ -75,6 +75,7 @@ def _kernel_options(settings: Settings) -> KernelOptions:
         degree=(settings.degree or math.nan) if settings.by_degree else 0.0,
         noise=settings.noise,
         tied=settings.tied,
+        balanced=settings.balanced,
         differentiable=settings.differentiable,
         tol=settings.tol,
         max_iter=settings.max_iter,
@@ -101,13 +102,14 @@ def _solve_source(
     parts = []
     place = 0
     while place < len(source.graphs):
-        room = _new_room(size, graphs=len(batch.starts) - 1)
+        rows = batch.starts[-1] if options.balanced else 0
+        room = _new_room(size, graphs=len(batch.starts) - 1, rows=rows)
         place, edges, nearest = solve_graphs(source, place, batch, options, room)
         parts.append(_as_optimum(room, edges, nearest, options.differentiable))
     return parts
 
 
-def _new_room(size: int, graphs: int) -> Room:
+def _new_room(size: int, graphs: int, rows: int) -> Room:
     """Most of it is never written, and so it takes no memory."""
     return Room(
         pairs=np.empty((2, size), np.int64),
@@ -115,6 +117,7 @@ def _new_room(size: int, graphs: int) -> Room:
         cost=np.empty(size),
         nearest=np.empty((2, size), np.int64),
         slope=np.empty(size),
+        alpha=np.zeros(rows) if rows else _NO_VALUES,
         log_scale=np.zeros(graphs),
         residual=np.zeros(graphs),
         iterations=np.zeros(graphs, np.int64),
@@ -146,11 +149,18 @@ def _as_optimum(room: Room, edges: int, nearest: int, differentiable: bool) -> O
         degree=torch.from_numpy(room.degree),
         target=torch.from_numpy(room.target),
     )
-    return Optimum(on_pairs, on_graphs)
+    alpha = torch.from_numpy(room.alpha) if len(room.alpha) else LEFT_OUT_VALUES
+    return Optimum(on_pairs, on_graphs, alpha)
 
 
 def newton(
-    pairs: SparsePairs, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None
+    pairs: SparsePairs,
+    cost: Tensor,
+    alpha: Tensor,
+    *,
+    tol: float,
+    max_iter: int,
+    start: Tensor | None,
 ) -> TensorResult:
     """Solve one large graph on a list of pairs, from their costs, `[1, pairs, 1]`, and any λ."""
     listed = PairList(
@@ -158,6 +168,7 @@ def newton(
         j=pairs.j.numpy().astype(np.uint32),
         cost=as_array(cost.view(-1)),
         members=np.ones(pairs.nodes),
+        alpha=as_array(alpha.view(-1)),
     )
     dual = np.zeros(pairs.nodes) if start is None else as_array(start.view(-1))
     point = newton_by_regions(listed, dual, len(dual), tol, max_iter)
@@ -167,13 +178,6 @@ def newton(
         residual=torch.from_numpy(np.array([point.residual])),
         iterations=torch.from_numpy(np.array([point.steps])),
     )
-
-
-def pair_distances(x: Tensor, i: Tensor, j: Tensor) -> Tensor:
-    """The squared distances between the rows `i` and `j` of `x`, `[pairs]`."""
-    z = np.empty(len(i))
-    distances.fill_pair_distances(as_array(x), i.contiguous().numpy(), j.contiguous().numpy(), z)
-    return torch.from_numpy(z)
 
 
 def both_directions(pairs: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
@@ -187,23 +191,24 @@ def both_directions(pairs: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def cost_gradient(
-    ends: Tensor, weight: Tensor, grad: Tensor, owner: Tensor, single: bool
+    ends: Tensor, weight: Tensor, grad: Tensor, owner: Tensor, single: bool, alpha: Tensor | None
 ) -> Tensor:
     """The gradient in the costs of the edges `ends`, `[2, edges]`, which come graph by graph.
 
-    `grad` is that in their `weight`, and `owner` is each node's graph.
+    The arguments are those of `implicit.cost_gradient`.
     """
     pairs = ends.numpy()
     graphs = owner.contiguous().numpy()
     weights = as_array(weight)
     upstream = as_array(grad)
+    of_nodes = _NO_VALUES if alpha is None else as_array(alpha)
     result = np.empty(len(weights))
 
     def run(part: slice) -> bool:
         edges = np.ascontiguousarray(pairs[:, part])
         rtol = solve_tolerance(single)
         return gradient.fill_cost_gradients(
-            edges, weights[part], upstream[part], graphs, rtol, result[part]
+            edges, weights[part], upstream[part], graphs, of_nodes, rtol, result[part]
         )
 
     calls = [partial(run, part) for part in _runs_of_graphs(pairs, graphs)]

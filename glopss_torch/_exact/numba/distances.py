@@ -93,7 +93,7 @@ def fill_pair_distances(x: Array, i: Array, j: Array, z: Array) -> None:
 def _distance(x: Array, i: int, j: int) -> float:
     total = 0.0
     for feature in range(x.shape[1]):
-        total += (x[np.uint64(i), feature] - x[np.uint64(j), feature]) ** 2
+        total += (np.float64(x[np.uint64(i), feature]) - x[np.uint64(j), feature]) ** 2
     return total
 
 

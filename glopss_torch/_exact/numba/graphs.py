@@ -32,10 +32,12 @@ def solve_graphs(
         z, possible_pairs = _distances(source, place, batch, options)
         first = first_scale(z, possible_pairs, options)
         factor = math.exp(batch.log_factor[graph]) if len(batch.log_factor) else 1.0
-        merged = merge_twins(z, first.nearest)
+        merged = merge_twins(z, first.nearest, first.alpha)
         solved, room.degree[graph] = at_degree(merged, first, factor, options)
         edges = _append_edges(room, edges, solved, merged, first_row)
         nearest = _append_slopes(room, nearest, first.slopes, solved.scale, first_row)
+        for node in range(len(first.alpha)):
+            room.alpha[first_row + node] = first.alpha[node]
         room.log_scale[graph] = math.log(solved.scale)
         room.residual[graph] = solved.point.residual
         room.iterations[graph] = solved.point.steps

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import BARRIER, START_NEIGHBOURS, STIFF, WARM_EXPONENT
-from ..search import GRID, LEAST_WEIGHT, NEW_SEARCH, advance
+from ..constants import BARRIER, START_NEIGHBOURS
+from ..search import FULL_JUMP_RATIO, GRID, LEAST_WEIGHT, MAX_ROUNDS, NEW_SEARCH, Search, advance
 from .jit import inner, leaf
 from .linear import filled
 from .newton import newton, positive_root
@@ -16,6 +16,9 @@ from .scale import FirstScale
 from .twins import Merged, pairs_between
 
 _MARGIN = 0.9  # of a radius over λ, in the node's degree over its neighbours; tuned for speed
+_SHARE_OF_SPREAD = 0.5  # and in the spread of its nearest costs
+_FAR = 10.0  # a λ / √α, past which λ grows as the scale does, so that its tree keeps its edges
+_SURE_COST = 1.6  # over √m; 2 would be the limit for a cluster that has no other edge
 _advance = leaf(advance)
 
 
@@ -40,9 +43,12 @@ def at_degree(
     This is the loop of `search.py`, for one graph.
     """
     search = NEW_SEARCH
+    while first.is_searched and search.rounds < MAX_ROUNDS and _is_crowded(graph, first, search):
+        search = _advance(search, FULL_JUMP_RATIO)
+    has_skipped = search.rounds > 0
     mean_degree = 0.0
     is_last = not first.is_searched
-    scale = first.scale * factor if is_last else first.scale
+    scale = first.scale * (factor if is_last else GRID**search.power)
     neighbours = max(first.target / 2, START_NEIGHBOURS)
     start = _cold_start(graph, scale, neighbours)
     while True:
@@ -52,16 +58,43 @@ def at_degree(
         mean_degree, counted_degree = _mean_degree(solved, first.target)
         is_solved = solved.point.residual <= options.tol
         search = _advance(search, counted_degree / first.target if is_solved else math.nan)
+        if has_skipped and search.finished and search.best_miss > FULL_JUMP_RATIO / 2:
+            search = NEW_SEARCH  # since a power that was skipped may be the best
+            has_skipped = False
         scale = first.scale * GRID**search.power
-        if scale == solved.scale:
+        if scale == solved.scale and search.finished:
             if factor == 1:
                 return solved, mean_degree
             scale *= factor
             is_last = True
-        if is_solved and _is_good_start(solved, scale):
-            start = _warm_start(solved, scale, neighbours)
+        if is_solved:
+            start = _warm_start(graph, solved, scale, neighbours)
         else:
             start = _cold_start(graph, scale, neighbours)
+
+
+@leaf
+def _is_crowded(graph: Merged, first: FirstScale, search: Search) -> bool:
+    """Whether so many pairs are edges at the search's power that its next jump needs no solve.
+
+    That is so where a cluster is far tighter than the rest. Among m nodes, λ is about 1 / √m at
+    the least, so a pair that costs less than twice that is an edge.
+    """
+    nodes = len(graph.z)
+    scale = first.scale * GRID**search.power
+    wanted_ends = FULL_JUMP_RATIO * first.target * len(first.nearest)
+    tight = 0
+    for node in range(nodes):
+        tight += scale * (graph.closest[node] + graph.spread[node]) < 1 / math.sqrt(nodes)
+    if tight**2 < wanted_ends or nodes < len(first.nearest) or len(first.alpha):
+        return False
+    bound = _SURE_COST / math.sqrt(tight) / scale
+    ends = 0
+    for i in range(nodes):
+        if graph.closest[i] < bound:
+            for j in range(nodes):
+                ends += (graph.z[i, j] > 0) & (graph.z[i, j] < bound)
+    return ends >= wanted_ends
 
 
 @inner
@@ -71,7 +104,7 @@ def _certified(graph: Merged, scale: float, start: _Start, options: KernelOption
     radius = start.radius
     steps = 0
     while True:
-        candidates = pairs_within(graph.z, graph.members, scale, radius)
+        candidates = pairs_within(graph, scale, radius)
         point = newton(candidates, dual, len(dual), options.tol, options.max_iter - steps)
         dual = point.dual
         steps += point.steps
@@ -79,7 +112,9 @@ def _certified(graph: Merged, scale: float, start: _Start, options: KernelOption
             point = NewtonResult(dual=dual, slack=point.slack, residual=point.residual, steps=steps)
             return AtScale(candidates=candidates, point=point, scale=scale)
         for node in range(len(dual)):
-            radius[node] = max(radius[node], _widened(dual[node], start.neighbours))
+            radius[node] = max(
+                radius[node], _widened(graph, scale, node, dual[node], start.neighbours)
+            )
 
 
 @inner
@@ -90,38 +125,33 @@ def _cold_start(graph: Merged, scale: float, neighbours: float) -> _Start:
     dual = np.empty(nodes)
     radius = np.empty(nodes)
     for node in range(nodes):
-        dual[node] = positive_root(scale * graph.closest[node] / 2, product / 2)
+        dual[node] = positive_root(scale * graph.closest[node] / 2, graph.alpha[node] * product / 2)
     gap = least_gaps(graph.z, scale, dual)
     for node in range(nodes):
-        guess = positive_root(gap[node], product)
-        radius[node] = _widened(max(guess, dual[node]), neighbours)  # so that it has a pair
+        guess = positive_root(gap[node], graph.alpha[node] * product)
+        # The larger of the two, so that it has a pair.
+        radius[node] = _widened(graph, scale, node, max(guess, dual[node]), neighbours)
         dual[node] = guess
     return _Start(dual=dual, radius=radius, neighbours=neighbours)
 
 
-@leaf
-def _is_good_start(solved: AtScale, scale: float) -> bool:
-    """An outlier's λ must be right to many digits, so a graph that has one starts anew."""
-    is_good = 0.5 < scale / solved.scale < 2
-    for dual in solved.point.dual:
-        is_good &= dual < 10 * STIFF
-    return is_good
-
-
 @inner
-def _warm_start(solved: AtScale, scale: float, neighbours: float) -> _Start:
+def _warm_start(graph: Merged, solved: AtScale, scale: float, neighbours: float) -> _Start:
     """Carry λ over to another scale. It reads the last candidates, and not the matrix."""
     growth = scale / solved.scale
-    nodes = len(solved.point.dual)
+    alpha = solved.candidates.alpha
+    nodes = len(alpha)
+    edges = filled(nodes, 0.0)
+    for pair in range(len(solved.point.slack)):
+        edges[solved.candidates.i[pair]] += solved.point.slack[pair] > 0
+        edges[solved.candidates.j[pair]] += solved.point.slack[pair] > 0
     dual = np.empty(nodes)
-    for node in range(nodes):
-        # The cost that a large λ has to cover grows in full proportion.
-        product = BARRIER / START_NEIGHBOURS
-        before = solved.point.dual[node]
-        if before * before > product / (1 - WARM_EXPONENT):
-            dual[node] = positive_root(growth * (before - product / before), product)
-        else:
-            dual[node] = before * growth**WARM_EXPONENT
+    for node, before in enumerate(solved.point.dual):
+        if before**2 > _FAR**2 * alpha[node]:
+            dual[node] = growth * before
+        else:  # λ is half the mean cost of the node's edges, which grows, plus their mean weight
+            product = alpha[node] / max(edges[node], 1.0)
+            dual[node] = positive_root(growth * max(before - product / before, 0.0), product)
     radius = filled(nodes, math.inf)
     candidates = solved.candidates
     for pair in range(len(candidates.cost)):
@@ -131,15 +161,22 @@ def _warm_start(solved: AtScale, scale: float, neighbours: float) -> _Start:
         radius[i] = min(radius[i], cost - dual[j])
         radius[j] = min(radius[j], cost - dual[i])
     for node in range(nodes):
-        radius[node] = _widened(max(dual[node], radius[node]), neighbours)  # so that it has a pair
+        # The larger of the two, so that it has a pair.
+        radius[node] = _widened(
+            graph, scale, node, max(dual[node], radius[node]), max(neighbours, edges[node] / 2)
+        )
     return _Start(dual=dual, radius=radius, neighbours=neighbours)
 
 
 @leaf
-def _widened(dual: float, neighbours: float) -> float:
-    """A radius for that λ. One that is short only costs another round."""
-    degree = 1 / dual
-    return dual * (1 + 1e-11) + min(_MARGIN * degree / neighbours, dual)
+def _widened(graph: Merged, scale: float, node: int, dual: float, neighbours: float) -> float:
+    """A radius for that λ. One that is short only costs another round.
+
+    A far node has a tiny degree, but its λ still moves by a share of the spread of its costs.
+    """
+    degree = graph.alpha[node] / dual
+    margin = max(_MARGIN * degree / neighbours, _SHARE_OF_SPREAD * scale * graph.spread[node])
+    return dual * (1 + 1e-11) + min(margin, dual)
 
 
 @inner

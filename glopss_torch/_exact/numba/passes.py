@@ -12,6 +12,7 @@ from .flags import WORD, Flags, list_flagged, new_flags
 from .jit import inner, leaf
 from .linear import filled
 from .records import Array, PairList
+from .twins import Merged
 
 _LARGEST = 1e308
 _SHORT_ROW = 64  # up to here, a scan with no branch beats one that skips words
@@ -78,8 +79,9 @@ def least_gaps(z: Array, scale: float, dual: Array) -> Array:
 
 
 @inner
-def pairs_within(z: Array, members: Array, scale: float, radius: Array) -> PairList:
+def pairs_within(graph: Merged, scale: float, radius: Array) -> PairList:
     """The pairs i ≤ j whose cost is below radius_i + radius_j."""
+    z = graph.z
     nodes = len(z)
     room = nodes * (nodes + 1) // 2 + WORD
     lower = np.empty(room, np.uint32)
@@ -104,7 +106,9 @@ def pairs_within(z: Array, members: Array, scale: float, radius: Array) -> PairL
     cost = np.empty(count)
     for pair in range(count):
         cost[pair] = scale * z[higher[pair], lower[pair]]
-    return PairList(i=lower[:count], j=higher[:count], cost=cost, members=members)
+    return PairList(
+        i=lower[:count], j=higher[:count], cost=cost, members=graph.members, alpha=graph.alpha
+    )
 
 
 @leaf

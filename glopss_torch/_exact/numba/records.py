@@ -21,8 +21,9 @@ class KernelBatch(NamedTuple):
 
 class KernelOptions(NamedTuple):
     degree: float  # 0 if the scale is given, and NaN for the default
-    noise: float  # these two are as in `Settings`
+    noise: float  # these are as in `Settings`
     tied: float
+    balanced: bool
     differentiable: bool
     tol: float
     max_iter: int
@@ -46,6 +47,17 @@ class PairList(NamedTuple):
     j: Array
     cost: Array
     members: Array  # how many identical nodes each node stands for; see `twins.py`
+    alpha: Array  # each node's weight in the barrier
+
+
+class Iterate(NamedTuple):
+    """A point of Newton's method, which is filled again and again."""
+
+    dual: Array  # λ
+    slack: Array  # carried along
+    degrees: Array  # each node's sum of its positive slack; for twins, that of one of them
+    positive: Array  # room for that slack
+    free: int  # the nodes from here on keep λ = 0
 
 
 class NewtonResult(NamedTuple):
@@ -58,7 +70,7 @@ class NewtonResult(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The pairs that a scale rests on, and its logarithm's slope in their distances."""
+    """The pairs that the closed form rests on, and its slope in their distances. See `Edges`."""
 
     i: Array
     j: Array
@@ -66,13 +78,14 @@ class Slopes(NamedTuple):
 
 
 class Room(NamedTuple):
-    """Arrays that the kernel fills. `OnPairs` and `OnGraphs` explain the fields."""
+    """Arrays that the kernel fills. `Optimum` explains the fields."""
 
     pairs: Array  # [2, room]
     weight: Array
     cost: Array
     nearest: Array  # [2, room]
     slope: Array
+    alpha: Array  # [rows], or empty
     log_scale: Array  # [graphs], as are all that follow
     residual: Array
     iterations: Array

@@ -13,6 +13,7 @@ import numpy as np
 from ..constants import BARRIER, STIFF
 from .jit import entry, inner
 from .newton import SMALL, newton
+from .part import part_of
 from .records import Array, NewtonResult, PairList
 
 _WORST = 0.005  # the fraction of the nodes that seed a region
@@ -24,7 +25,7 @@ _STEPS_IN_REGION = 1000
 
 class _Region(NamedTuple):
     nodes: Array
-    pairs: PairList  # by the nodes' places there; one last node of λ = 0 stands for all others
+    pairs: PairList  # as `part_of` gives them
 
 
 def newton_by_regions(
@@ -42,7 +43,7 @@ def newton_by_regions(
         if point.residual <= tol:
             return point._replace(steps=steps + point.steps)
         dual = point.dual
-        if not np.median(dual) < STIFF / 2:  # all of it is hard
+        if not np.median(dual / np.sqrt(pairs.alpha)) < STIFF / 2:  # all of it is hard
             break
         steps += 1
         errors = np.zeros(len(dual))
@@ -89,55 +90,40 @@ def _fill_optimum(
 
 @entry
 def _fill_errors(pairs: PairList, point: NewtonResult, errors: Array) -> None:
-    """Turn the zeros of `errors` into each node's |λ · degree − 1|."""
+    """Turn the zeros of `errors` into each node's |λ · degree / α − 1|."""
     for pair in range(len(pairs.i)):
         if point.slack[pair] > 0:
             errors[pairs.i[pair]] += point.slack[pair]
             errors[pairs.j[pair]] += point.slack[pair]
     for node in range(len(errors)):
-        errors[node] = abs(point.dual[node] * errors[node] / BARRIER - 1)
+        errors[node] = abs(point.dual[node] * errors[node] / (BARRIER * pairs.alpha[node]) - 1)
 
 
 def _region(pairs: PairList, dual: Array, is_seed: Array) -> _Region:
-    """The nodes near the seeds, and their pairs. A pair's cost takes in the λ of an end outside."""
+    """The nodes near the seeds, and their pairs."""
     nodes = np.empty(len(dual), np.int64)
     i = np.empty_like(pairs.i)
     j = np.empty_like(pairs.j)
     cost = np.empty_like(pairs.cost)
     size, count = _fill_region(pairs, dual, is_seed, nodes, pairs._replace(i=i, j=j, cost=cost))
-    inside = PairList(i=i[:count], j=j[:count], cost=cost[:count], members=np.ones(size + 1))
+    alpha = np.append(pairs.alpha[nodes[:size]], 1.0)
+    inside = PairList(i[:count], j[:count], cost[:count], members=np.ones(size + 1), alpha=alpha)
     return _Region(nodes=nodes[:size], pairs=inside)
 
 
 @entry
 def _fill_region(
-    pairs: PairList, dual: Array, is_seed: Array, nodes: Array, inside: PairList
+    pairs: PairList, dual: Array, is_seed: Array, nodes: Array, room: PairList
 ) -> tuple[int, int]:
-    """Fill the starts of `nodes` and of `inside`, and return how far each is filled."""
-    is_inside = _near_seeds(pairs, is_seed, len(dual))
-    number = np.empty(len(dual), np.uint32)
-    size = 0
-    for node in range(len(dual)):
-        nodes[size] = node
-        number[node] = size
-        size += is_inside[node]
-    count = 0
-    for pair in range(len(pairs.i)):
-        inner_end = pairs.i[pair]
-        other_end = pairs.j[pair]
-        if not is_inside[inner_end]:
-            inner_end, other_end = other_end, inner_end
-        if not is_inside[inner_end]:
-            continue
-        inside.i[count] = number[inner_end]
-        if is_inside[other_end]:
-            inside.j[count] = number[other_end]
-            inside.cost[count] = pairs.cost[pair]
-        else:
-            inside.j[count] = size
-            inside.cost[count] = pairs.cost[pair] - dual[other_end]
-        count += 1
-    return size, count
+    """Fill the starts of `nodes` and of the `room`, and return how far each is filled."""
+    found, inside = part_of(pairs, dual, _near_seeds(pairs, is_seed, len(dual)))
+    for place in range(len(found)):
+        nodes[place] = found[place]
+    for pair in range(len(inside.cost)):
+        room.i[pair] = inside.i[pair]
+        room.j[pair] = inside.j[pair]
+        room.cost[pair] = inside.cost[pair]
+    return len(found), len(inside.cost)
 
 
 @inner

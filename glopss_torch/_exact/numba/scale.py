@@ -18,6 +18,7 @@ class FirstScale(NamedTuple):
     target: float  # the mean degree that is asked for, or 0 if the scale is given
     is_searched: bool  # whether a search may correct the scale
     nearest: Array  # each node's smallest distances, [nodes, at least 1]
+    alpha: Array  # as in `Edges`; empty if no node has its own
     slopes: Slopes
 
 
@@ -28,7 +29,12 @@ def first_scale(z: Array, possible: int, options: KernelOptions) -> FirstScale:
     if options.degree == 0:
         nearest = least_gaps(z, 1.0, filled(nodes, 0.0)).reshape(nodes, 1)
         return FirstScale(
-            scale=1.0, target=0.0, is_searched=False, nearest=nearest, slopes=_empty_slopes(0)
+            scale=1.0,
+            target=0.0,
+            is_searched=False,
+            nearest=nearest,
+            alpha=np.empty(0),
+            slopes=_empty_slopes(0),
         )
     others = 2 * possible / nodes
     is_default = math.isnan(options.degree)
@@ -40,16 +46,25 @@ def first_scale(z: Array, possible: int, options: KernelOptions) -> FirstScale:
     nearest = nearest_distances(z, max(k, last_rank) + 1 if is_searched else 1)
 
     scale = 0.0
+    alpha = np.empty(0)
     slopes = _empty_slopes(0)
     if is_searched:
-        scale, influence = _closed_form(nearest, k, options.tied)
+        if options.balanced:
+            scale, alpha, influence = _own_alphas(nearest, k, options.tied)
+        else:
+            scale, influence = _closed_form(nearest, k, options.tied)
         if scale > 0 and options.differentiable:
-            slopes = _slopes(z, nearest, k, options.tied, influence)
+            slopes = _slopes(z, nearest, k, options, influence)
     if scale == 0:  # all pairs are wanted, or all nodes are tied
         farthest, slopes = _farthest(z, nearest, last_rank)
         scale = _free_cost(z, others) / farthest
     return FirstScale(
-        scale=scale, target=target, is_searched=is_searched, nearest=nearest, slopes=slopes
+        scale=scale,
+        target=target,
+        is_searched=is_searched,
+        nearest=nearest,
+        alpha=alpha,
+        slopes=slopes,
     )
 
 
@@ -99,6 +114,44 @@ def _closed_form(nearest: Array, k: int, tied: float) -> tuple[float, Array]:
     return 2 * CALIBRATION * math.exp(-(middle + total / informed) / 2), influence
 
 
+@inner
+def _own_alphas(nearest: Array, k: int, tied: float) -> tuple[float, Array, Array]:
+    """The scale, or 0 if all nodes are tied, each node's α, and the slope of log q in each q."""
+    nodes = len(nearest)
+    alpha = filled(nodes, 0.0)
+    influence = filled(nodes, 0.0)
+    informed = 0
+    total = 0.0
+    for node in range(nodes):
+        _, reach, spread = _neighbourhood(nearest, node, k)
+        if spread > tied * reach:
+            alpha[node] = reach * spread
+            influence[node] = 1 / alpha[node]
+            informed += 1
+            total += math.log(alpha[node])
+    if not informed:
+        return 0.0, alpha, influence
+    usual = math.exp(total / informed)
+    for node in range(nodes):
+        alpha[node] /= usual
+    return 2 / math.sqrt(usual), alpha, influence
+
+
+@leaf
+def _neighbourhood(nearest: Array, node: int, k: int) -> tuple[int, float, float]:
+    """How many neighbours the node is to keep, their reach e, and Σ (e − z) over them."""
+    kept = k
+    while kept and nearest[node, kept] == math.inf:
+        kept -= 1
+    if not kept:
+        return 0, 0.0, 0.0
+    reach = (nearest[node, kept - 1] + nearest[node, kept]) / 2
+    spread = 0.0
+    for rank in range(kept):
+        spread += reach - nearest[node, rank]
+    return kept, reach, spread
+
+
 @leaf
 def _spread(nearest: Array, node: int, rank: int, tied: float) -> float:
     """Σ_{j ≤ rank} (z_rank − z_j), or 0 if that is a tie or there is no such neighbour."""
@@ -131,8 +184,8 @@ def _ranked(values: Array, rank: int) -> float:
 
 
 @inner
-def _slopes(z: Array, nearest: Array, k: int, tied: float, influence: Array) -> Slopes:
-    """The pairs that the closed form rests on, and its logarithm's slope in their distances."""
+def _slopes(z: Array, nearest: Array, k: int, options: KernelOptions, influence: Array) -> Slopes:
+    """The pairs that the closed form rests on, and `influence` times the slope of q in them."""
     nodes = len(z)
     found = _empty_slopes(nodes * (k + 1))
     flags = new_flags(nodes)
@@ -140,7 +193,10 @@ def _slopes(z: Array, nearest: Array, k: int, tied: float, influence: Array) -> 
     by_rank = np.empty(k + 1)
     count = 0
     for node in range(nodes):
-        _slopes_of_q(nearest, node, tied, by_rank)
+        if options.balanced:
+            _slopes_of_own_q(nearest, node, by_rank)
+        else:
+            _slopes_of_q(nearest, node, options.tied, by_rank)
         for place in range(partners_within(z, node, nearest[node, k], flags, partners)):
             other = partners[place]
             rank = 0
@@ -169,6 +225,17 @@ def _slopes_of_q(nearest: Array, node: int, tied: float, by_rank: Array) -> None
             by_rank[rank] += (spread + rank * nearest[node, rank]) / 2
             for before in range(rank):
                 by_rank[before] -= nearest[node, rank] / 2
+
+
+@leaf
+def _slopes_of_own_q(nearest: Array, node: int, by_rank: Array) -> None:
+    """As `_slopes_of_q`, for the q of a balanced graph."""
+    kept, reach, spread = _neighbourhood(nearest, node, len(by_rank) - 1)
+    for rank in range(len(by_rank)):
+        by_rank[rank] = -reach if rank < kept else 0.0
+    if kept:
+        by_rank[kept - 1] += (spread + kept * reach) / 2
+        by_rank[kept] += (spread + kept * reach) / 2
 
 
 @inner

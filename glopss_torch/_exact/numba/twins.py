@@ -22,17 +22,21 @@ class Merged(NamedTuple):
 
     z: Array  # its distances; the diagonal is zero for a set of two or more
     closest: Array  # each node's smallest distance
+    spread: Array  # from there to the last that the closed form reads
     members: Array  # how many nodes each stands for
+    alpha: Array  # each node's weight in the barrier
     first_member: Array  # the first of those, by its number in the whole graph
     next_member: Array  # for each node of the whole graph, its next twin or _NO_TWIN
 
 
 @inner
-def merge_twins(z: Array, nearest: Array) -> Merged:
-    """From the whole graph's `z`, which it overwrites, and each node's `nearest` distances."""
+def merge_twins(z: Array, nearest: Array, own_alpha: Array) -> Merged:
+    """From the whole graph's `z`, which it overwrites, and the fields of its `FirstScale`."""
     nodes = len(z)
     closest = np.empty(nodes)
+    spread = np.empty(nodes)
     members = filled(nodes, 1.0)
+    alpha = filled(nodes, 1.0)
     first_member = np.empty(nodes, np.int64)
     next_member = np.empty(nodes, np.int64)
     is_taken = np.empty(nodes, np.int64)
@@ -45,6 +49,9 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
             continue
         first_member[count] = node
         closest[count] = nearest[node, 0]
+        spread[count] = nearest[node, nearest.shape[1] - 1] - nearest[node, 0]
+        if len(own_alpha) and own_alpha[node] > 0:
+            alpha[count] = own_alpha[node]
         if nearest[node, 0] == 0:
             members[count] += _link_twins(z, node, is_taken, next_member)
         count += 1
@@ -54,7 +61,9 @@ def merge_twins(z: Array, nearest: Array) -> Merged:
     return Merged(
         z=packed,
         closest=closest[:count],
+        spread=spread[:count],
         members=members[:count],
+        alpha=alpha[:count],
         first_member=first_member,
         next_member=next_member,
     )

@@ -14,20 +14,27 @@ from ..constants import FLOAT32_TOL
 from ..degree import Scale, closed_form, neighbours_needed, surplus_duplicates, target_degree
 from ..numba import kernel
 from ..problem import OnGraphs, OnPairs, Optimum, RaggedBatch, Settings
-from ..search import GRID, LEAST_WEIGHT, search_scales
+from ..search import FULL_JUMP_RATIO, GRID, LEAST_WEIGHT, search_scales
 from ..tensor.iteration import NewtonResult, newton
 from .candidates import (
     Candidates,
+    TooDenseError,
     allowed_candidates,
-    certified,
+    gains_an_edge,
+    given_candidates,
     nearest_candidates,
     ranked,
+    wanted_radii,
+    with_all_within,
+    with_likeliest,
     with_prior,
+    would_swell,
 )
 
 _ROUGH_TOL = 0.05  # enough to tell which nodes to search again
 _BYTES_PER_PAIR = 250
 _NODES_PER_CELL = 100  # a k-d tree beats a full search from about this many nodes times 2^features
+_MOST_GUESSES = 3  # searches for the likeliest pairs, before that for all
 _USUAL_DEGREE = 10  # to expect where the scale is given
 
 
@@ -37,6 +44,8 @@ class _Graph(NamedTuple):
     metric: Metric
     settings: Settings
     max_pairs: float
+    may_go_dense: bool  # the caller takes the whole matrix if this raises `TooDenseError`
+    alpha: Tensor  # [1, nodes, 1]
 
 
 class _AtScale(NamedTuple):
@@ -71,34 +80,44 @@ class _AtScale(NamedTuple):
 class _ForDegree(NamedTuple):
     """What the search for a degree leaves, beside the solution."""
 
-    places: Tensor  # in the list, of the pairs that the scale rests on
-    slope: Tensor  # of the logarithm of the scale, in their distances
+    nearest: Tensor  # as in `Edges`
+    slope: Tensor  # likewise, but in their distances
     found: float = 0.0
     target: float = 0.0
+    alpha: Tensor | None = None
 
 
-def solve_sparse(batch: RaggedBatch, number: int, max_pairs: float = math.inf) -> Optimum:
-    """One graph of the batch. Raises `TooDenseError` beyond `max_pairs`, or beyond the memory."""
+def solve_sparse(batch: RaggedBatch, number: int, may_go_dense: bool) -> Optimum:
+    """One graph of the batch. Raises `TooDenseError` beyond the memory, or where that pays."""
     settings = batch.settings
     first = batch.starts[number]
     metric = _metric(batch, slice(first, batch.starts[number + 1]))
+    max_pairs = metric.nodes**2 / 8 if may_go_dense else math.inf
     if min(max_pairs, metric.nodes**2) > 2**22:
         max_pairs = min(max_pairs, spare_memory(metric.source.device) // _BYTES_PER_PAIR)
-    graph = _Graph(metric=metric, settings=settings, max_pairs=max_pairs)
+    graph = _Graph(
+        metric=metric,
+        settings=settings,
+        max_pairs=max_pairs,
+        may_go_dense=may_go_dense,
+        alpha=metric.source.new_ones(1, metric.nodes, 1, dtype=torch.float64),
+    )
     try:
-        listed, places = _first_list(batch, first, graph)
+        listed = _first_list(batch, first, graph)
         merged = _merged(metric, listed) if settings.noise and not settings.has_gaps else None
         if merged is not None:
             graph = graph._replace(metric=merged)
-            listed, places = _first_list(batch, first, graph)
+            listed = _first_list(batch, first, graph)
     except NodeError as error:
         raise NodeError(error.problem, [first + node for node in error.nodes]) from None
 
     factor = 1.0 if batch.log_factor is None else math.exp(batch.log_factor[number])
     if not settings.by_degree:
         solved = _solve(graph, listed, factor, warm=None)
-        return _as_lists(batch, number, solved, _ForDegree(listed.pairs.i[:0], listed.z[:0]))
-    solved, search = _for_degree(graph, listed, places, is_restricted=batch.allowed is not None)
+        return _as_lists(
+            batch, number, solved, _ForDegree(listed.pairs.i.new_empty(2, 0), listed.z[:0])
+        )
+    solved, search = _for_degree(graph, listed, is_restricted=batch.allowed is not None)
     if factor != 1:
         solved = _solve(graph, solved.listed, solved.scale * factor, warm=solved)
     return _as_lists(batch, number, solved, search)
@@ -123,15 +142,10 @@ def _metric(batch: RaggedBatch, rows: slice) -> Metric:
 
         return TreeMetric(x.double())
     if batch.settings.solver == "compiled":
-        return _CompiledMetric(x.double().contiguous())
+        from ..numba.products import ProductMetric
+
+        return ProductMetric(x)
     return SignalMetric(double(x))
-
-
-class _CompiledMetric(SignalMetric):
-    """The kernel takes the distances of pairs without copying their rows."""
-
-    def between(self, i: Tensor, j: Tensor) -> Tensor:
-        return kernel().pair_distances(self.source, i, j)
 
 
 def _merged(metric: Metric, listed: Candidates) -> Metric | None:
@@ -154,8 +168,8 @@ def _neighbours_needed(graph: _Graph) -> int:
     return neighbours_needed(degree, graph.metric.nodes)
 
 
-def _first_list(batch: RaggedBatch, first: int, graph: _Graph) -> tuple[Candidates, Tensor | None]:
-    """The first candidates, and the places of each node's nearest if the search gave them."""
+def _first_list(batch: RaggedBatch, first: int, graph: _Graph) -> Candidates:
+    """The first candidates of the graph that starts at that row."""
     metric = graph.metric
 
     def is_here(pairs: Tensor) -> Tensor:
@@ -164,24 +178,25 @@ def _first_list(batch: RaggedBatch, first: int, graph: _Graph) -> tuple[Candidat
     def of_this_graph(pairs: Tensor) -> Tensor:
         return (pairs[:, is_here(pairs)] - first).to(metric.source.device)
 
-    noise = graph.settings.noise
-    floor = float(noise_floor(metric.source[None], None, noise)) if noise else 0.0
-    places = None
+    if batch.allowed is not None and batch.distances is not None:
+        if metric.nodes == batch.starts[-1]:  # so that a long list is not copied
+            return given_candidates(metric.nodes, batch.allowed, double(batch.distances))
+        z = double(batch.distances[is_here(batch.allowed)])
+        return given_candidates(metric.nodes, of_this_graph(batch.allowed), z)
+    floor = _noise_floor(metric.source, graph.settings.noise)
     if batch.allowed is None:
         count = min(3 * _neighbours_needed(graph) // 2 + 4, metric.nodes - 1)
-        listed, places = nearest_candidates(metric, count, floor, graph.max_pairs)
+        listed = nearest_candidates(metric, count, floor, graph.max_pairs)
     else:
         listed = allowed_candidates(metric, of_this_graph(batch.allowed), floor)
     if batch.prior is None or batch.prior_factor is None:
-        return listed, places
+        return listed
     factor = batch.prior_factor[is_here(batch.prior)].to(listed.z)
-    return with_prior(
-        listed, metric, of_this_graph(batch.prior), factor, add=batch.allowed is None
-    ), None
+    return with_prior(listed, metric, of_this_graph(batch.prior), factor, add=batch.allowed is None)
 
 
 def _for_degree(
-    graph: _Graph, listed: Candidates, places: Tensor | None, is_restricted: bool
+    graph: _Graph, listed: Candidates, is_restricted: bool
 ) -> tuple[_AtScale, _ForDegree]:
     """The optimum at the scale that comes near the degree."""
     nodes = graph.metric.nodes
@@ -193,21 +208,49 @@ def _for_degree(
     target = float(target_degree(graph.settings.degree, listed.z.new_tensor(others)))
     is_complete = target >= others
     needed = _neighbours_needed(graph)
-    if places is None:
-        places = ranked(listed, needed, largest=is_complete)
+    places = ranked(listed, needed, is_complete, compiled=graph.settings.solver == "compiled")
     nearest, order = listed.z[places].where(places >= 0, torch.inf).topk(needed, largest=False)
     scale = _closed_form(nearest, target, is_complete, free_cost, graph.settings)
 
+    if graph.settings.balanced:
+        graph = graph._replace(alpha=scale.alpha_of_all())
     base = float(scale.value)
+    _check_not_crowded(graph, base * nearest[:, -1], target)
     solved = _solve(graph, listed, base, warm=None)
     solved = search_scales(solved._replace(base=base, target=math.nan if is_complete else target))
     search = _ForDegree(
-        places=places[:0, 0] if scale.slope is None else places.gather(1, order).flatten(),
+        nearest=_ends_of(listed, places.gather(1, order)[:, : 0 if scale.slope is None else None]),
         slope=listed.z[:0] if scale.slope is None else scale.slope.flatten(),
         found=solved.edge_ends() / nodes,
         target=target,
+        alpha=scale.alpha,
     )
     return solved, search
+
+
+def _ends_of(listed: Candidates, places: Tensor) -> Tensor:
+    """The pairs at each node's `places`, with that node first, `[2, places]`. A −1 is a loop."""
+    node = torch.arange(len(places), device=places.device)[:, None].expand_as(places)
+    other = listed.pairs.i[places] + listed.pairs.j[places] - node
+    return torch.stack([node, other.where(places >= 0, node)]).flatten(1)
+
+
+def _check_not_crowded(graph: _Graph, costs: Tensor, target: float) -> None:
+    """Leave a tight cluster to the whole matrix. `costs` are of each node's last neighbour."""
+    nodes = graph.metric.nodes
+    tight = int((costs < nodes**-0.5).sum())
+    if graph.may_go_dense and tight**2 > FULL_JUMP_RATIO * target * nodes:
+        raise TooDenseError
+
+
+def _noise_floor(x: Tensor, noise: float) -> float:
+    """Wide signals stay in float32 where their squares do."""
+    if not noise:
+        return 0.0
+    floor = float(noise_floor(x[None], None, 1.0))
+    if x.dtype != torch.float64 and not 1e-20 < floor < 1e20:
+        floor = float(noise_floor(x[None].double(), None, 1.0))
+    return noise**2 * floor
 
 
 def _closed_form(
@@ -223,38 +266,50 @@ def _closed_form(
 def _solve(graph: _Graph, listed: Candidates, scale: float, warm: _AtScale | None) -> _AtScale:
     """The optimum at `scale`. With a `warm` start, the list is nearly complete already."""
     settings = graph.settings
+    metric = graph.metric
+    count = _neighbours_needed(graph)
     tol = max(settings.tol, _ROUGH_TOL) if warm is None else settings.tol
     start = None if warm is None else warm.outcome.dual * (scale / warm.scale)
     steps = 0
+    guesses = 0
     while True:
         remaining = settings._replace(tol=tol, max_iter=settings.max_iter - steps)
-        outcome = _newton(listed, scale, start, remaining)
+        outcome = _newton(listed, scale, graph.alpha, start, remaining)
         steps += int(outcome.iterations)
         if not float(outcome.residual) <= tol:
             break
-        dual = outcome.dual.view(-1).double()
-        listed, is_optimal = certified(listed, graph.metric, dual, scale, graph.max_pairs)
-        if is_optimal and tol == settings.tol:
+        start = outcome.dual
+        dual = start.view(-1).double()
+        known = len(listed.z)
+        wanted = wanted_radii(listed, dual, graph.alpha.view(-1) / dual / count, scale)
+        if wanted is not None:
+            if guesses < _MOST_GUESSES and would_swell(listed, metric, wanted):
+                listed = with_likeliest(listed, metric, dual / scale, count)
+                guesses += 1
+                continue
+            listed = with_all_within(listed, metric, wanted, graph.max_pairs)
+        if tol == settings.tol and not gains_an_edge(listed, known, dual, scale):
             break
         tol = settings.tol
-        start = outcome.dual
     outcome = outcome._replace(iterations=torch.full_like(outcome.iterations, steps))
     return _AtScale(graph=graph, listed=listed, scale=scale, outcome=outcome)
 
 
 def _newton(
-    listed: Candidates, scale: float, start: Tensor | None, settings: Settings
+    listed: Candidates, scale: float, alpha: Tensor, start: Tensor | None, settings: Settings
 ) -> NewtonResult:
     """By the kernel, or in tensor operations, in float32 if that will do."""
     cost = (scale * listed.z).view(1, -1, 1)
     tol = settings.tol
     if settings.solver == "compiled":
-        return kernel().newton(listed.pairs, cost, tol=tol, max_iter=settings.max_iter, start=start)
+        return kernel().newton(
+            listed.pairs, cost, alpha, tol=tol, max_iter=settings.max_iter, start=start
+        )
     may_narrow = settings.single and tol >= FLOAT32_TOL
     for dtype in [torch.float32, torch.float64] if may_narrow else [torch.float64]:
         dual = None if start is None else start.to(dtype)
         outcome = newton(
-            listed.pairs, cost.to(dtype), tol=tol, max_iter=settings.max_iter, start=dual
+            listed.pairs, cost.to(dtype), alpha, tol=tol, max_iter=settings.max_iter, start=dual
         )
         if float(outcome.residual) <= tol:
             break
@@ -263,7 +318,6 @@ def _newton(
 
 def _as_lists(batch: RaggedBatch, number: int, solved: _AtScale, search: _ForDegree) -> Optimum:
     listed = solved.listed
-    ends = torch.stack([listed.pairs.i, listed.pairs.j]) + batch.starts[number]
     weights = solved.outcome.weights.view(-1)
     edges = weights.nonzero().view(-1)
 
@@ -273,10 +327,10 @@ def _as_lists(batch: RaggedBatch, number: int, solved: _AtScale, search: _ForDeg
         return values
 
     on_pairs = OnPairs(
-        pairs=ends[:, edges],
+        pairs=torch.stack([listed.pairs.i[edges], listed.pairs.j[edges]]) + batch.starts[number],
         weight=weights[edges].double(),
         cost=solved.scale * listed.z[edges],
-        nearest=ends[:, search.places],
+        nearest=search.nearest + batch.starts[number],
         slope=search.slope / solved.scale,
     )
     on_graphs = OnGraphs(
@@ -286,4 +340,7 @@ def _as_lists(batch: RaggedBatch, number: int, solved: _AtScale, search: _ForDeg
         degree=in_batch(search.found),
         target=in_batch(search.target),
     )
-    return Optimum(on_pairs, on_graphs)
+    if search.alpha is None:
+        return Optimum(on_pairs, on_graphs)
+    padding = (batch.starts[number], batch.starts[-1] - batch.starts[number + 1])
+    return Optimum(on_pairs, on_graphs, torch.nn.functional.pad(search.alpha.view(-1), padding))

@@ -71,18 +71,20 @@ def _solve(batch: RaggedBatch, graphs: list[int], single: bool) -> tuple[Optimum
 
 def _for_scale(group: PaddedGraphs, settings: Settings) -> AtScale:
     scale = torch.ones_like(group.nodes) if group.factor is None else group.factor
-    return AtScale(_newton(_with_loops(group), scale, settings), scale, is_trusted=None)
+    return AtScale(_newton(_with_loops(group), scale, None, settings), scale, is_trusted=None)
 
 
 def _for_degree(group: PaddedGraphs, settings: Settings) -> AtScale:
     first = first_scale(group, settings)
     sought = first.target.where(~first.is_complete, torch.nan).view(-1)
     z = _with_loops(group)
-    outcome = _newton(z, first.scale.value, settings)
+    alpha = first.scale.alpha_of_all()
+    outcome = _newton(z, first.scale.value, alpha, settings)
     surplus = surplus_duplicates((group.z == 0).sum(-1), sought[:, None])
     searched = search_scales(
         _Searched(
             z=z,
+            alpha=alpha,
             base=first.scale.value,
             goals=torch.stack([surplus, group.nodes.view(-1), sought], 1),
             settings=settings,
@@ -95,7 +97,7 @@ def _for_degree(group: PaddedGraphs, settings: Settings) -> AtScale:
     outcome = searched.outcome
     if group.factor is not None:
         scale = scale * group.factor
-        outcome = _newton(z, scale, settings)
+        outcome = _newton(z, scale, alpha, settings)
     has_failed = searched.ends.isnan().view_as(scale)
     return AtScale(
         outcome=outcome,
@@ -111,6 +113,7 @@ class _Searched(NamedTuple):
     """A group on its way to the degree."""
 
     z: Tensor
+    alpha: Tensor | None
     base: Tensor  # the closed form, [graphs, 1, 1]
     goals: Tensor  # [graphs, 3]: the edge ends that do not count, the nodes, and the target
     settings: Settings
@@ -128,7 +131,8 @@ class _Searched(NamedTuple):
         scale = self.base[graphs] * factors
         start = self.outcome.dual[graphs] * (scale / self.scale[graphs]) ** WARM_EXPONENT
         z = self.z[graphs]
-        outcome = _newton(z, scale, self.settings, start)
+        alpha = None if self.alpha is None else self.alpha[graphs]
+        outcome = _newton(z, scale, alpha, self.settings, start)
         ends = _edge_ends(outcome, z, self.settings)
         if self.z.dtype != torch.float64:  # float64 might have searched on, so the failure stays
             ends = ends.masked_fill(self.ends[graphs].isnan(), torch.nan)
@@ -155,8 +159,10 @@ def _with_loops(group: PaddedGraphs) -> Tensor:
 
 
 def _newton(
-    z: Tensor, scale: Tensor, settings: Settings, start: Tensor | None = None
+    z: Tensor, scale: Tensor, alpha: Tensor | None, settings: Settings, start: Tensor | None = None
 ) -> NewtonResult:
-    outcome = solve_matrices(z * scale, tol=settings.tol, max_iter=settings.max_iter, start=start)
+    outcome = solve_matrices(
+        z * scale, alpha, tol=settings.tol, max_iter=settings.max_iter, start=start
+    )
     outcome.weights.diagonal(0, 1, 2).zero_()
     return outcome

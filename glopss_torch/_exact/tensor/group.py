@@ -130,11 +130,23 @@ def as_lists(
         target=in_batch(solution.target),
     )
     left = [] if is_trusted is None else group.numbers[~is_trusted.view(-1)].tolist()
-    return Optimum(on_pairs, on_graphs), left
+    if not batch.settings.balanced:
+        return Optimum(on_pairs, on_graphs), left
+    return Optimum(on_pairs, on_graphs, _alphas(batch, group, solution)), left
+
+
+def _alphas(batch: RaggedBatch, group: PaddedGraphs, solution: AtScale) -> Tensor:
+    """For every row of the batch. Padding repeats a row, and adds zero to it."""
+    assert solution.first_scale is not None
+    alpha = solution.first_scale.scale.alpha
+    assert alpha is not None
+    if solution.is_trusted is not None:
+        alpha = alpha.where(solution.is_trusted, 0.0)
+    return alpha.new_zeros(len(batch.x)).index_add_(0, group.rows.flatten(), alpha.flatten())
 
 
 def _slopes(group: PaddedGraphs, solution: AtScale) -> tuple[Tensor, Tensor]:
-    """The pairs that the scale rests on, and its logarithm's slope in their costs."""
+    """The pairs that the scale rests on, and the slopes in their costs."""
     first = solution.first_scale
     if first is None or first.scale.slope is None:
         return _no_slopes(group)

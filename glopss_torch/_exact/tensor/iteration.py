@@ -1,9 +1,9 @@
 """Semismooth Newton on the dual of the reduced problem, for dense and for sparse pairs.
 
-    primal   minimise  costᵀw − Σ log(Bw) + ‖w‖²,   w ≥ 0
-    dual     minimise  Σ_pairs [slack]₊² / 2 − barrier · Σ log λ,   slack = Bᵀλ − cost
+    primal   minimise  costᵀw − Σ α log(Bw) + ‖w‖²,   w ≥ 0
+    dual     minimise  Σ_pairs [slack]₊² / 2 − Σ barrier · log λ,   slack = Bᵀλ − cost
 
-With a barrier of 2 they are the same problem: w = [slack]₊ / 2, optimal when λ · Bw = 1.
+With a barrier of 2α they are the same problem: w = [slack]₊ / 2, optimal when λ · Bw = α.
 A step never waits for the device. The loop looks at the residuals after every few.
 """
 
@@ -18,6 +18,7 @@ from ..constants import (
     DRIFT,
     OUTLIER,
     PLAIN_STEPS,
+    SETTLED,
     SINGULAR,
     START_NEIGHBOURS,
     STIFF,
@@ -30,7 +31,7 @@ _TRIALS = 2  # step lengths in one step; if neither will do, the next step start
 class NewtonResult(NamedTuple):
     weights: Tensor  # on pairs
     dual: Tensor  # λ, [graphs, nodes, 1]
-    residual: Tensor  # max |λ · degree − 1|, [graphs]
+    residual: Tensor  # max |λ · degree / α − 1|, [graphs]
     iterations: Tensor  # [graphs]
 
     def updated(self, graphs: Tensor, part: "NewtonResult") -> "NewtonResult":
@@ -43,22 +44,35 @@ class _State(NamedTuple):
     dual: Tensor
     slack: Tensor  # carried along, since λ_i + λ_j − cost cancels when the cost is large
     degrees: Tensor  # of [slack]₊
-    barrier: Tensor
+    barrier: Tensor  # [graphs, nodes or 1, 1]
     length: Tensor  # the first step length to try
 
 
+def barrier_of(cost: Tensor, alpha: Tensor | None) -> Tensor:
+    """`[graphs, nodes, 1]` as `alpha` is, or `[graphs, 1, 1]` if every α is 1."""
+    if alpha is None:
+        return cost.new_full((len(cost), 1, 1), BARRIER)
+    return BARRIER * alpha.to(cost)
+
+
 def newton(
-    pairs: PairOperations, cost: Tensor, *, tol: float, max_iter: int, start: Tensor | None = None
+    pairs: PairOperations,
+    cost: Tensor,
+    alpha: Tensor | None,
+    *,
+    tol: float,
+    max_iter: int,
+    start: Tensor | None = None,
 ) -> NewtonResult:
     """Solve every graph to `tol`. A pair that cannot be an edge has an infinite cost.
 
-    Plain steps settle nearly every graph. In float64 the rest start again, from a larger barrier
-    that is lowered as they go. In float32 they are left for the caller to solve in float64.
+    Plain steps settle nearly every graph. In float64 the rest start again, with a larger barrier at
+    their far nodes that is lowered as they go. In float32 they are left for the caller.
     """
-    barrier = cost.new_full((len(cost), 1, 1), BARRIER)
+    barrier = barrier_of(cost, alpha)
     dual = first_guess(pairs, cost, barrier) if start is None else start
-    stiff = (dual > STIFF / 2).sum((1, 2)) > dual.shape[1] / 2
-    outcome = _iterate(pairs, cost, dual, barrier, tol, min(max_iter, PLAIN_STEPS), stiff)
+    stiff = (_stiffness(dual, barrier) > STIFF / 2).sum((1, 2)) > dual.shape[1] / 2
+    outcome = _iterate(pairs, cost, dual, barrier, None, tol, min(max_iter, PLAIN_STEPS), stiff)
     if cost.dtype != torch.float64:
         return outcome
     unsolved = ~(outcome.residual <= tol) & (outcome.iterations < max_iter)
@@ -66,11 +80,17 @@ def newton(
     if not len(hard):
         return outcome
     cost = cost[hard]
+    barrier = barrier[hard]
     spent = outcome.iterations[hard]
-    barrier = BARRIER * (pairs.smallest(cost).amax(1, keepdim=True) / STIFF).square().clamp_min(1)
-    dual = first_guess(pairs, cost, barrier)
-    again = _iterate(pairs, cost, dual, barrier, tol, max_iter - int(spent.max()), None)
+    raised = barrier.maximum(BARRIER * (pairs.smallest(cost) / STIFF).square())
+    dual = first_guess(pairs, cost, raised)
+    again = _iterate(pairs, cost, dual, barrier, raised, tol, max_iter - int(spent.max()), None)
     return outcome.updated(hard, again._replace(iterations=again.iterations + spent))
+
+
+def _stiffness(dual: Tensor, barrier: Tensor) -> Tensor:
+    """Each λ in the unit that its own barrier sets."""
+    return dual * (BARRIER / barrier).sqrt()
 
 
 def first_guess(pairs: PairOperations, cost: Tensor, barrier: Tensor) -> Tensor:
@@ -91,23 +111,28 @@ def _iterate(
     cost: Tensor,
     dual: Tensor,
     barrier: Tensor,
+    raised: Tensor | None,
     tol: float,
     max_iter: int,
     skipped: Tensor | None,
 ) -> NewtonResult:
-    """Step until each graph is done. With no graph `skipped`, the barrier is lowered too."""
+    """Step until each graph is done. Any `raised` barrier is lowered to the true one on the way."""
     slack = pairs.spread(dual).sub_(cost)
     degrees = pairs.degrees(slack.relu())
     state = _State(
-        dual=dual, slack=slack, degrees=degrees, barrier=barrier, length=torch.ones_like(barrier)
+        dual=dual,
+        slack=slack,
+        degrees=degrees,
+        barrier=barrier if raised is None else raised,
+        length=torch.ones_like(barrier[:, :1]),
     )
     running = torch.arange(len(cost), device=cost.device)
     outcome = None
     steps = torch.zeros_like(running)
-    lowering = skipped is None
+    lowering = raised is not None
     wanted = steps == 0 if skipped is None else ~skipped
     for count in range(max_iter + 1):
-        residual = _residual(state.dual, state.degrees, BARRIER).view(-1)
+        residual = _residual(state.dual, state.degrees, barrier).view(-1)
         wanted = wanted & (residual > tol)
         if count == max_iter or (count and count % pairs.look_every == 0):
             reached = NewtonResult(
@@ -123,22 +148,25 @@ def _iterate(
             state = _State._make(part[keep] for part in state)
             running = running[keep]
             cost = cost[keep]
+            barrier = barrier[keep]
             steps = steps[keep]
             wanted = wanted[keep]
         if lowering:
-            state = _lower_barrier(pairs, cost, state, tol)
+            state = _lower_barrier(pairs, cost, state, barrier, tol)
         state = _step(pairs, state, wanted.view(-1, 1, 1), tol, lowering)
         steps = steps + wanted
     assert outcome is not None
     return outcome
 
 
-def _residual(dual: Tensor, degrees: Tensor, barrier: Tensor | float) -> Tensor:
+def _residual(dual: Tensor, degrees: Tensor, barrier: Tensor) -> Tensor:
     return (dual * degrees / barrier - 1).abs_().amax(1, keepdim=True)
 
 
-def _lower_barrier(pairs: PairOperations, cost: Tensor, state: _State, tol: float) -> _State:
-    """Divide the barrier by ten where the point is near enough to its optimum.
+def _lower_barrier(
+    pairs: PairOperations, cost: Tensor, state: _State, final: Tensor, tol: float
+) -> _State:
+    """Cap the factors on the `final` barrier at a tenth of the largest, if the optimum is near.
 
     Once the Hessian is singular to rounding, steps no longer move λ along its null space. So λ
     is settled fully before that, and then stays right. As λ falls, the slack sheds the rounding
@@ -148,11 +176,14 @@ def _lower_barrier(pairs: PairOperations, cost: Tensor, state: _State, tol: floa
     barrier = state.barrier
     curvature = (barrier / dual.square()).amin(1, keepdim=True)
     near = torch.where(curvature > 1e3 * SINGULAR, 0.3, max(tol / 10, 1e-13))
-    barrier = torch.where(_residual(dual, state.degrees, barrier) < near, barrier / 10, barrier)
+    level = (barrier / final).amax(1, keepdim=True)
+    level = torch.where(_residual(dual, state.degrees, barrier) < near, level / 10, level)
     total = pairs.spread(dual)
     slack = state.slack.clamp(total * (1 - DRIFT) - cost, total * (1 + DRIFT) - cost)
     return state._replace(
-        slack=slack, degrees=pairs.degrees(slack.relu()), barrier=barrier.clamp_min(BARRIER)
+        slack=slack,
+        degrees=pairs.degrees(slack.relu()),
+        barrier=barrier.minimum(final * level.clamp_min(1)),
     )
 
 
@@ -170,16 +201,18 @@ def _step(
     barrier = state.barrier
     goal = barrier / dual
     residual = _residual(dual, degrees, barrier)
-    descent = (goal - degrees).where(wanted, 0.0)
+    descent = goal - degrees
+    descent = descent.where(wanted & (descent.abs() > SETTLED * goal), 0.0)
+    stiffness = _stiffness(dual, barrier)
     # Newton's model would double the λ of a node with no edge. An outlier would then overshoot
     # so far as to hold up the whole graph, so its step goes no farther than its first edge.
     gap = pairs.smallest(-slack)
-    reach = torch.where((gap < 0) | (dual < STIFF), dual, dual.minimum(gap + goal))
+    reach = torch.where((gap < 0) | (stiffness < STIFF), dual, dual.minimum(gap + goal))
     # An inexact solve is enough far from the optimum, and keeps the convergence superlinear.
     rtol: Tensor | float = ACCURATE
     if not accurate:
         rough = residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
-        rtol = rough.where(dual.amax() <= OUTLIER, ACCURATE)
+        rtol = rough.where(stiffness.amax() <= OUTLIER, ACCURATE)
     step = pairs.solve(slack.relu(), (goal / reach).clamp_min(SINGULAR), descent, rtol)
     step = step.where(wanted, 0.0)
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive

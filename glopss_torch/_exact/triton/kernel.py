@@ -44,7 +44,8 @@ IS_SOUND = tl.constexpr(3)  # 1 unless a tie or a failed solve makes the scale d
 NUM_RESULTS = tl.constexpr(4)
 
 
-@triton.jit
+# Triton would build another program for a width that is a multiple of 16, which no test has run.
+@triton.jit(do_not_specialize=["width", "max_iter"])
 def solve_graphs(
     distances: Block,
     goals: Block,

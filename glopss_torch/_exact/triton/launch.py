@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core.extras import import_extra
-from ..constants import PLAIN_STEPS
+from ..constants import FLOAT32_TOL, PLAIN_STEPS
 from ..degree import target_degree
 from ..problem import Optimum, RaggedBatch, Settings
 from ..tensor.dense import may_use_float32, padded_groups, solve_dense
@@ -38,10 +38,12 @@ class _Output(NamedTuple):
 def solve_by_kernel(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[Optimum]:
     """The kernel's solutions, and those of `"newton"` for every graph that it does not solve."""
     _check_device(batch.x.device)
-    suits = may_use_float32(batch.settings) and batch.allowed is None
+    obstacle = _obstacle(batch)
     sizes = dict(zip(graphs, batch.sizes(graphs), strict=True))
-    small = [graph for graph in graphs if suits and sizes[graph] <= MAX_NODES]
+    small = [graph for graph in graphs if not obstacle and sizes[graph] <= MAX_NODES]
     left = sorted(set(graphs) - set(small))
+    if left:
+        say_handed_on(obstacle or f"graphs of over {MAX_NODES} nodes")
     for members in padded_groups(batch, small):
         block = block_size(max(sizes[graph] for graph in members))
         if _works(batch.x.device, block):
@@ -51,13 +53,35 @@ def solve_by_kernel(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[Optim
     yield from solve_dense(batch, sorted(left))
 
 
+def _obstacle(batch: RaggedBatch) -> str | None:
+    """What the batch has that the kernel does not take, whatever the size of its graphs."""
+    settings = batch.settings
+    obstacles = {
+        "balanced graphs": settings.balanced,
+        "allowed pairs": batch.allowed is not None,
+        "gaps": settings.has_gaps,
+        "float64": not settings.single,
+        f"a tol under {FLOAT32_TOL:g}": not may_use_float32(settings),
+    }
+    return next((name for name, is_there in obstacles.items() if is_there), None)
+
+
+def say_handed_on(obstacle: str) -> None:
+    """Python shows a warning from one line once for each text, so a loop gives one notice."""
+    warnings.warn(
+        f"the Triton kernel does not take {obstacle}, so tensor operations solve these graphs; "
+        "pass solver='auto' to go there without this notice",
+        stacklevel=1,
+    )
+
+
 def block_size(nodes: int) -> int:
     """The power of two that holds them."""
     return max(_LEAST_BLOCK, 1 << (nodes - 1).bit_length())
 
 
 def compile_options(block: int) -> dict[str, Any]:
-    """Without fused multiply-adds, a GPU rounds as the interpreter does."""
+    """Without fused multiply-adds, which the interpreter that tests the kernel does not have."""
     return {"num_warps": max(1, block // 16), "enable_fp_fusion": False}
 
 

@@ -1,0 +1,118 @@
+"""Scan a tile of the products x_i · x_j for close pairs.
+
+A pair's value is of_node_i + of_node_j − 2 x_i · x_j. With squared lengths for `of_node` that is
+its distance, and with those less λ it is what the pair lacks of being an edge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .flags import WORD, list_flagged, new_flags
+from .jit import entry, leaf
+from .records import Array
+
+
+class Tile(NamedTuple):
+    products: Array  # [rows, columns]
+    rows: Array  # their nodes
+    first_column: int  # its node; the others follow
+    is_triangle: bool  # each pair stands once in all tiles, where its column is before its row
+
+
+class Heaps(NamedTuple):
+    """Each node's smallest values so far. The largest of those comes first."""
+
+    values: Array  # [nodes, count]
+    partners: Array  # likewise
+    largest: Array  # a copy of the first column, which a vector can load
+
+
+@entry
+def keep_smallest(tile: Tile, of_node: Array, heaps: Heaps) -> None:
+    """Offer each pair of the tile to the heap of its row, and in a triangle to both heaps."""
+    columns = tile.products.shape[1]
+    of_columns = of_node[tile.first_column :]
+    bars = heaps.largest[tile.first_column :]
+    flags = new_flags(columns)
+    found = np.empty(columns + WORD, np.uint32)
+    for row, node in enumerate(tile.rows):
+        products = tile.products[row]
+        width = _width(tile, node)
+        own = of_node[node]
+        bar = heaps.largest[node]
+        for column in range(width):
+            value = own + of_columns[column] - (products[column] + products[column])
+            flags.is_set[column] = (value < bar) | ((value < bars[column]) & tile.is_triangle)
+        for place in range(list_flagged(flags, width, found)):
+            hit = found[place]
+            other = tile.first_column + hit
+            if hit < width and other != node:
+                value = own + of_columns[hit] - (products[hit] + products[hit])
+                _offer(heaps, node, other, value)
+                if tile.is_triangle:
+                    _offer(heaps, other, node, value)
+
+
+@entry
+def keep_smallest_listed(i: Array, j: Array, values: Array, heaps: Heaps) -> None:
+    """Offer each pair of a list to both its heaps, with its place in the list for a partner."""
+    for pair in range(len(values)):
+        _offer(heaps, i[pair], pair, values[pair])
+        _offer(heaps, j[pair], pair, values[pair])
+
+
+@entry
+def list_negative(tile: Tile, of_node: Array, pairs: Array) -> int:
+    """Fill `pairs`, `[2, entries of the tile]`, with those of a value below 0, and count them."""
+    columns = tile.products.shape[1]
+    of_columns = of_node[tile.first_column :]
+    flags = new_flags(columns)
+    found = np.empty(columns + WORD, np.uint32)
+    count = 0
+    for row, node in enumerate(tile.rows):
+        products = tile.products[row]
+        width = _width(tile, node)
+        own = of_node[node]
+        for column in range(width):
+            flags.is_set[column] = own + of_columns[column] < products[column] + products[column]
+        for place in range(list_flagged(flags, width, found)):
+            other = tile.first_column + found[place]
+            if found[place] < width and other != node:
+                pairs[0, count] = node
+                pairs[1, count] = other
+                count += 1
+    return count
+
+
+@leaf
+def _width(tile: Tile, node: int) -> int:
+    """The columns that count in that node's row."""
+    columns = tile.products.shape[1]
+    if tile.is_triangle:
+        return max(min(node - tile.first_column, columns), 0)
+    return columns
+
+
+@leaf
+def _offer(heaps: Heaps, node: int, partner: int, value: float) -> None:
+    """Put the value in the place of the node's largest, if it is smaller."""
+    if not value < heaps.largest[node]:
+        return
+    values = heaps.values[node]
+    partners = heaps.partners[node]
+    last = np.uint64(len(values) - 1)
+    one = np.uint64(1)  # unsigned, so that Numba does not test for a negative index
+    place = np.uint64(0)
+    child = one
+    while child <= last:
+        child += np.uint64(values[min(child + one, last)] > values[child])
+        if values[child] <= value:
+            break
+        values[place] = values[child]
+        partners[place] = partners[child]
+        place = child
+        child = place + place + one
+    values[place] = value
+    partners[place] = partner
+    heaps.largest[node] = values[0]
