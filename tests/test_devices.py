@@ -213,6 +213,7 @@ def test_tensorfloat32_changes_no_graph(make):
         if (
             name.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm")
             and result.dtype == torch.float32
+            and torch.backends.mkldnn.matmul.fp32_precision == "tf32"
         ):
             result.view(torch.int32).bitwise_and_(-(2**13))
 
@@ -261,19 +262,25 @@ def test_the_memory_check_counts_long_signals(monkeypatch):
         GLOPSS(solver="newton")(torch.randn(20, 100_000))
 
 
-def test_the_memory_check_counts_float64_under_tensorfloat32(monkeypatch):
-    asked = []
-    monkeypatch.setattr(
-        "glopss_torch.unrolling._layered.check_fits",
-        lambda graphs, nodes, bytes_per_pair, *others, **options: asked.append(bytes_per_pair),
-    )
+@pytest.mark.parametrize("is_older", [True, False])
+def test_tensorfloat32_brings_no_float64_and_stays_as_it_was_set(is_older, monkeypatch):
+    products = set()
+
+    def note(name, args, result):
+        if name.split(".")[0] == "addmm":
+            products.add(result.dtype)
+
+    if is_older:
+        torch.set_float32_matmul_precision("high")
+    else:
+        monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "tf32")
     try:
-        for precision in ("highest", "high"):
-            torch.set_float32_matmul_precision(precision)
+        with Watch(note):
             NeuralGLOPSS.from_pretrained()(X.float())
+        assert torch.backends.mkldnn.matmul.fp32_precision == "tf32"
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert asked[-1] == pytest.approx(2 * asked[0], rel=0.01)
+    assert products == {torch.float32}
 
 
 def test_a_truth_and_its_mask_on_the_cpu_and_positions_on_the_device(device):

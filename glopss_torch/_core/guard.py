@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch.utils._pytree import tree_map_only
 
-from .precision import widest
+from .precision import exact_products, widest
 
 Result = TypeVar("Result")
 
@@ -26,7 +26,8 @@ def guarded(function: Callable[..., Result], like: Any, *args: Any) -> Result:
     autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
         device.type
     )
-    with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
+    no_autocast = torch.autocast(device.type, enabled=False) if autocast else nullcontext()
+    with no_autocast, exact_products(device):
         result = function(like, *args)
     if widest(device) == torch.float64:
         return result

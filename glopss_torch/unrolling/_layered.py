@@ -9,7 +9,6 @@ from torch import Tensor
 from .._core.checks import check_fits
 from .._core.guard import guarded
 from .._core.layout import Layout
-from .._core.precision import rounds_products
 from .._estimator.base import Estimator, takes_tables
 from .._graph import Graph
 from .._signals.distances import distinct_distances
@@ -41,14 +40,13 @@ class Trainable(Estimator, ABC):
         inputs = (x, *self.parameters())
         is_tracked = torch.is_grad_enabled() and any(value.requires_grad for value in inputs)
         per_pair = self._bytes_per_pair * (1 + is_tracked * kept_by_layer * self.num_layers)
-        per_pair *= working_dtype(layout, x.device).itemsize / 4
+        per_pair *= working_dtype(layout).itemsize / 4
         check_fits(len(x), x.shape[1], round(per_pair), x.device, signals=x.shape[2])
 
 
-def working_dtype(layout: Layout, device: torch.device) -> torch.dtype:
-    """float32 at least, and float64 where TensorFloat-32 would change the graph."""
-    least = torch.float64 if rounds_products(device) else torch.float32
-    return torch.promote_types(layout.dtype, least)
+def working_dtype(layout: Layout) -> torch.dtype:
+    """The caller's, and float32 at least."""
+    return torch.promote_types(layout.dtype, torch.float32)
 
 
 class Distances(NamedTuple):

@@ -166,7 +166,7 @@ class Unrolled(Trainable):
 
     def _scaled(self, signals: Signals) -> Scaled:
         z, mask = layer_distances(signals)
-        return scaled(z, mask, self.degree, working_dtype(signals.layout, z.device))
+        return scaled(z, mask, self.degree, working_dtype(signals.layout))
 
     def _weights(self, problem: Scaled, every_layer: bool) -> list[Tensor]:
         """The checked weights of the layers, without the outliers."""

@@ -81,7 +81,7 @@ class GeneralEstimator:
         every_layer: bool,
     ) -> list[Graph]:
         """There is no summary of a batch of no graphs."""
-        space = PairSpace(varies.to(working_dtype(layout, varies.device)), varies)
+        space = PairSpace(varies.to(working_dtype(layout)), varies)
         if summary is None:
             features = space.real.repeat(1, 1, NUM_INPUTS)
         else:

@@ -31,7 +31,7 @@ class SmoothEstimator:
         # Training never showed the network a far node, so that keeps its nearest neighbour.
         forced = outliers(cost, mask)[..., None] & (cost == nearest_distances(cost, mask, 1))
         cost = cost.clamp_max(MAX_COST)
-        space = PairSpace(cost.to(working_dtype(layout, z.device)), mask)
+        space = PairSpace(cost.to(working_dtype(layout)), mask)
         readings = self.network.readings(z, cost, common_observations(signals), space)
         graphs: list[Graph] = []
         for depth, before, after in wanted_layers(readings, every_layer):

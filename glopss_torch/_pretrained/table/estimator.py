@@ -166,7 +166,7 @@ class TableGLOPSS(Pretrained):
                 f"TableGLOPSS takes up to {MAX_NODES:,} nodes, not {layout.nodes:,}; "
                 "select some of them, or use GLOPSS on signals from glopss_torch.preprocessing"
             )
-        dtype = working_dtype(layout, x.device)
+        dtype = working_dtype(layout)
         is_allowed = None if allowed is None else allowed_matrices(allowed, signals)
         if layout.nodes <= _WHOLE_UP_TO:
             self._check_fits(signals, kept_by_layer=0.3)
