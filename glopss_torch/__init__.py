@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._estimator.base import Estimator
     from ._estimator.bootstrap import Bootstrap
     from ._glopss.estimator import GLOPSS
+    from ._glopss.index import NeighborIndex
     from ._glopss.solve import Solution, solve
     from ._graph import Graph
     from ._latent.estimator import LatentGraph, LatentLaplacian
@@ -46,6 +47,7 @@ _HOMES = {
     "Graph": "_graph",
     "LatentGraph": "_latent.estimator",
     "LatentLaplacian": "_latent.estimator",
+    "NeighborIndex": "_glopss.index",
     "NeuralGLOPSS": "_pretrained.neural",
     "NeuralGraph": "_pretrained.base",
     "Solution": "_glopss.solve",
@@ -70,6 +72,7 @@ __all__ = [
     "Graph",
     "LatentGraph",
     "LatentLaplacian",
+    "NeighborIndex",
     "NeuralGLOPSS",
     "NeuralGraph",
     "Solution",

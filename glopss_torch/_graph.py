@@ -8,21 +8,24 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import compress
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
-from ._core.checks import as_tensor
+from ._core.checks import as_tensor, is_sparse
 from ._core.edges import EdgeList, with_edges
 from ._core.pytree import register_graph
+from ._core.sparse import as_scipy, entries_of
 
 if TYPE_CHECKING:
     import networkx
     import pandas
+    import scipy.sparse
     from torch_geometric.data import Data
 
 AnyGraph = TypeVar("AnyGraph", bound="Graph")
@@ -201,6 +204,36 @@ class Graph:
         batch._num_nodes = sizes.tolist()
         return with_edges(batch, index, weight)
 
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The weights, `[num_nodes, num_nodes]`, on the CPU. A batch is one disjoint union."""
+        index, weight = self.edges()
+        return as_scipy(index, weight, (self.num_nodes, self.num_nodes))
+
+    def to_sparse(self) -> Tensor:
+        """As `to_scipy`, in a coalesced COO tensor on its own device. It carries the gradient."""
+        index, weight = self.edges()
+        size = (self.num_nodes, self.num_nodes)
+        return torch.sparse_coo_tensor(
+            index, weight, size, is_coalesced=True, check_invariants=False
+        )
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """A copy on another device or in another floating dtype. It takes what `Tensor.to` does."""
+        like = self.residual.new_empty(0).to(*arguments, **options)
+        if not like.is_floating_point():
+            raise TypeError(f"weights cannot be {like.dtype}; pass a floating dtype")
+        changes_dtype = like.dtype != self.residual.dtype
+
+        def moved(part: Tensor) -> Tensor:
+            dtype = like.dtype if changes_dtype and part.is_floating_point() else part.dtype
+            return part.to(like.device, dtype, options.get("non_blocking", False))
+
+        return self._map(moved)
+
+    def detach(self) -> Self:
+        """A graph of the same values that carries no gradient."""
+        return self._map(Tensor.detach)
+
     def unbind(self) -> list[Graph]:
         """The graphs of a batch one by one, without their padding."""
         real = self._real_nodes_by_graph()
@@ -266,6 +299,14 @@ class Graph:
         if isinstance(weights, EdgeList):
             return weights.shape
         return tuple(weights.shape[:-1])
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """A copy with the function applied to each of its tensors."""
+        changed = copy.copy(self)
+        for name, value in vars(self).items():
+            if name != "names":
+                vars(changed)[name] = tree_map_only(Tensor, function, value)
+        return changed
 
     def _pairs(self) -> tuple[Tensor, Tensor]:
         """Each edge once, with the lower node first. A list of edges is symmetric as it is."""
@@ -339,29 +380,17 @@ _register(Graph)
 
 def _as_weights(adjacency: Any) -> Tensor | EdgeList:
     """A dense tensor as it is, and a sparse matrix as a list of its edges."""
-    if hasattr(adjacency, "tocoo"):
-        entries = adjacency.tocoo()
-        index = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
-        adjacency = torch.sparse_coo_tensor(
-            index, torch.tensor(entries.data), entries.shape, check_invariants=True
-        )
-    if not isinstance(adjacency, Tensor):
+    if not (isinstance(adjacency, Tensor) or is_sparse(adjacency)):
         adjacency = as_tensor("adjacency", adjacency)
     if adjacency.ndim < 2 or adjacency.shape[-1] != adjacency.shape[-2]:
         raise ValueError(f"adjacency has shape {tuple(adjacency.shape)}; pass [..., nodes, nodes]")
-    if adjacency.layout == torch.strided:
+    if not is_sparse(adjacency):
         return adjacency
-    entries = adjacency.to_sparse_coo().coalesce()
-    *leading, column = entries.indices()
-    nodes = adjacency.shape[-1]
-    source = torch.zeros_like(column)
-    for size, place in zip(adjacency.shape, leading, strict=False):
-        source = source * size + place
-    index = torch.stack([source, source - leading[-1] + column])
-    weight = as_tensor("adjacency", entries.values())
+    source, column, weight, shape = entries_of("adjacency", adjacency)
+    index = torch.stack([source, source - source % max(shape[-1], 1) + column])
     is_edge = weight != 0
     index, weight = _each_once(index[:, is_edge], weight[is_edge])
-    return EdgeList(index[0], index[1], weight, shape=(*adjacency.shape[:-2], nodes))
+    return EdgeList(index[0], index[1], weight, shape=shape[:-1])
 
 
 def _each_once(index: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

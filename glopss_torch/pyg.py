@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_geometric.data import Data, Dataset
 from torch_geometric.transforms import BaseTransform
 
-from ._core.checks import NodeError, as_tensor
+from ._core.checks import NodeError, as_tensor, is_sparse
 from ._core.edges import with_edges
 from ._core.files import MANIFEST, digest
 from ._core.options import Configurable, Option, one_of
@@ -55,7 +55,8 @@ class GraphLayer(Configurable):
         Args:
             prior, allowed: An `edge_index` over the rows of `x`, or a `Graph`, as in `GLOPSS`.
         """
-        return self._edges(as_tensor("x", x), batch, given_pairs(prior, allowed))
+        x = x if is_sparse(x) else as_tensor("x", x)
+        return self._edges(x, batch, given_pairs(prior, allowed))
 
     def reset_parameters(self) -> None:
         """Undo the estimator's training. Frozen parameters stay."""
@@ -72,7 +73,7 @@ class GraphLayer(Configurable):
         if batch is not None and (batch.shape != x.shape[:1] or batch.is_floating_point()):
             raise ValueError(
                 f"batch is {batch.dtype} of shape {tuple(batch.shape)}; "
-                f"pass a whole number for each of the {len(x)} nodes"
+                f"pass a whole number for each of the {x.shape[0]} nodes"
             )
         if batch is None or x.shape[0] == 0:
             index, weight = self.estimator(x, **known).edges()

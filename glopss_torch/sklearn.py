@@ -1,4 +1,4 @@
-"""Graphs as features for scikit-learn. This needs the extra `sklearn`."""
+"""Graphs of points, and graphs as features, for scikit-learn. This needs the extra `sklearn`."""
 
 import copy
 from typing import TYPE_CHECKING, Any, Self
@@ -8,19 +8,92 @@ import torch
 from torch import nn
 
 from ._core.extras import import_extra
+from ._core.sparse import as_scipy
 from ._datasets.group import Nodes, TableGroup, measure_of, upper_pairs
 from ._estimator.base import options_of
 from ._glopss.estimator import GLOPSS
+from ._glopss.index import NeighborIndex
 
 if not TYPE_CHECKING:
     import_extra("sklearn", extra="sklearn", purpose="for glopss_torch.sklearn")
 
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-__all__ = ["GraphFeatures"]
+from ._core.checks import is_sparse
+
+__all__ = ["GraphAffinity", "GraphFeatures"]
 
 _PREFIX = "estimator__"
+
+
+class GraphAffinity(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """The graph of a set of points, and the edges from new points to them. Rows are points.
+
+    Args:
+        degree: The mean number of neighbours.
+        balanced: As in `GLOPSS`, but on by default.
+        metric: `"euclidean"`, `"cosine"` or `"precomputed"`. The last takes plain distances, not
+            squared ones. They may be sparse, as from `KNeighborsTransformer(mode="distance")`.
+            Give that about four times `degree` neighbours.
+
+    Attributes:
+        affinity_matrix_: The graph of `X`, sparse and symmetric, for `affinity="precomputed"`.
+        index_: The `NeighborIndex` behind `transform`.
+
+    `transform` takes every row for a new point, and so does `fit_transform`. So neither gives a
+    symmetric matrix: for the graph itself, read `affinity_matrix_`.
+
+    Example:
+        >>> X = np.random.default_rng(0).normal(size=(100, 5))
+        >>> model = GraphAffinity(degree=10).fit(X)
+        >>> model.affinity_matrix_.shape, model.transform(X[:3] + 0.1).sum(1).round(6).tolist()
+        ((100, 100), [1.0, 1.0, 1.0])
+    """
+
+    def __init__(
+        self, degree: float = 15, *, balanced: bool = True, metric: str = "euclidean"
+    ) -> None:
+        self.degree = degree
+        self.balanced = balanced
+        self.metric = metric
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the graph of `X`, `[points, features]`."""
+        estimator = GLOPSS(self.degree, balanced=self.balanced, metric=self.metric)
+        self.index_ = NeighborIndex(estimator, self._checked(X, is_first=True))
+        self.affinity_matrix_ = self.index_.graph.to_scipy()
+        self._n_features_out = self.affinity_matrix_.shape[0]
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Sparse weights, `[rows of X, points of fit]`. Each row sums to 1."""
+        check_is_fitted(self)
+        X = self._checked(X, is_first=False)
+        index, weight = self.index_(X)
+        return as_scipy(index.flip(0), weight, (X.shape[0], self._n_features_out))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self.metric == "precomputed"
+        tags.input_tags.positive_only = self.metric == "precomputed"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _checked(self, X: Any, is_first: bool) -> Any:
+        X = validate_data(
+            self,
+            X,
+            reset=is_first,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_min_samples=2 if is_first else 1,
+        )
+        if self.metric != "precomputed":
+            return X
+        check_non_negative(X, "GraphAffinity")
+        return X.power(2) if is_sparse(X) else np.square(X)
 
 
 class GraphFeatures(TransformerMixin, BaseEstimator):

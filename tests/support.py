@@ -36,6 +36,11 @@ EXACT = {
     "admm": partial(GLOPSS, solver="admm", regularizer="column_sparse", max_iter=2000),
     "grass": partial(GLOPSS, solver="grass", max_iter=2000),
 }
+BALANCED = {
+    f"balanced-{solver}": partial(GLOPSS, balanced=True, solver=solver)
+    for solver in ("auto", "newton", "sparse")
+}
+EXACT |= BALANCED
 DIFFERENTIABLE = EXACT | {
     "unrolled": lambda **options: UnrolledGLOPSS.from_pretrained(**options).train(),
     "unrolled-svd": partial(UnrolledGLOPSS, 8, regularizer="low_rank", tol=None),

@@ -7,10 +7,12 @@ import torch
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsTransformer
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from glopss_torch import GLOPSS
-from glopss_torch.sklearn import GraphFeatures
+from glopss_torch.sklearn import GraphAffinity, GraphFeatures
 
 NAMES = list("abcdefgh")
 
@@ -42,3 +44,18 @@ def test_a_table_with_other_nodes_is_named():
     tables, _ = cohort()
     with pytest.raises(ValueError, match="table 1"):
         GraphFeatures().fit(tables).transform([tables[0], tables[1].drop(columns="a")])
+
+
+@pytest.mark.filterwarnings("ignore:a graph has mean degree")
+@parametrize_with_checks([GraphAffinity(3), GraphAffinity(3, metric="precomputed")])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_after_a_neighbour_search_the_graph_and_new_points_are_the_same():
+    points = np.random.default_rng(0).normal(size=(220, 4))
+    direct = GraphAffinity(6).fit(points[:200])
+    search = KNeighborsTransformer(n_neighbors=60, mode="distance")
+    pipeline = make_pipeline(search, GraphAffinity(6, metric="precomputed")).fit(points[:200])
+    assert abs(pipeline[-1].affinity_matrix_ - direct.affinity_matrix_).max() < 1e-6
+    assert abs(pipeline.transform(points[200:]) - direct.transform(points[200:])).max() < 1e-6

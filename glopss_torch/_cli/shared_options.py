@@ -10,7 +10,7 @@ METHODS = {  # each with the options that it takes, of those that only some take
     "table": ("degree", "checkpoint", "allowed", "list_strength"),
     "glopss": (
         *("degree", "alpha", "beta", "gamma", "solver", "tol", "max_iter"),
-        *("metric", "prior", "prior_strength", "allowed"),
+        *("balanced", "metric", "prior", "prior_strength", "allowed"),
     ),
     "auto": (),
     "unrolled": ("degree", "checkpoint"),
@@ -60,6 +60,13 @@ def add_estimator_options(parser: ArgumentParser, with_pairs: bool) -> None:
     add("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
 
     add = parser.add_argument_group("--method glopss").add_argument
+    add(
+        "--balanced",
+        action="store_true",
+        default=None,
+        help="give dense and sparse regions about --degree neighbours alike, and weights from 0 "
+        "to 1; the choice where the nodes are points, such as cells or documents",
+    )
     add(
         "--metric",
         choices=METRICS,

@@ -85,8 +85,20 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name}={value!r} is out of range; pass a whole number, {least} or more")
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether it is a sparse matrix of torch or SciPy."""
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    return hasattr(value, "tocsr")
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     """A real floating-point tensor from a tensor, an array or nested lists."""
+    if is_sparse(value):
+        raise TypeError(
+            f"{name} is sparse, which only a call of an estimator takes. Make features dense. Pass "
+            "distances to GLOPSS(metric='precomputed'), since made dense, absent pairs are nearest"
+        )
     if not isinstance(value, Tensor):
         if hasattr(value, "columns"):
             raise TypeError(
@@ -101,8 +113,6 @@ def as_tensor(name: str, value: Any) -> Tensor:
         value = torch.as_tensor(_plain_copy(value), device="cpu")
     if value.dtype.is_complex:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts side by side")
-    if value.layout != torch.strided:
-        raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense()")
     if value.dtype.is_floating_point:
         return value
     return value.to(torch.get_default_dtype())

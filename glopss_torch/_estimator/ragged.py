@@ -5,8 +5,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor, nn
 
-from .._core.checks import NodeError
+from .._core.checks import NodeError, is_sparse
 from .._core.layout import padded_rows, size_groups
+from .._core.sparse import as_dense, entries_of
 from .._exact.known import check_pairs
 from .pairs import Pairs, edges_of
 
@@ -15,6 +16,12 @@ def padded_edges(
     estimator: nn.Module, x: Tensor, batch: Tensor, known: dict[str, Pairs], takes_distances: bool
 ) -> tuple[Tensor, Tensor]:
     """A sorted `edge_index` over the rows of `x`, and its weights. It goes through `forward`."""
+    if is_sparse(x):
+        if takes_distances:
+            raise TypeError(
+                "with a batch, only a plain GLOPSS takes sparse distances; pass each graph"
+            )
+        x = as_dense("x", entries_of("x", x))
     _, owner, counts = batch.unique(return_inverse=True, return_counts=True)
     by_graph = owner.argsort(stable=True)
     sizes = counts.tolist()

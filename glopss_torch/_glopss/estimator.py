@@ -11,12 +11,13 @@ from torch.nn.modules import module as torch_module
 from .._admm import ADMMOptions
 from .._admm.solve import BYTES_PER_PAIR
 from .._admm.step import ADMMState
-from .._core.checks import check_fits, check_positive, check_share
+from .._core.checks import check_fits, check_positive, check_share, is_sparse
 from .._core.choices import METRICS
 from .._core.guard import refuse_onnx
 from .._core.options import Option, check_flag, one_of, or_none
 from .._core.parameters import positive
 from .._core.precision import widest
+from .._core.sparse import as_dense, entries_of, in_used_columns
 from .._estimator.base import INPUT_OPTIONS, Estimator, takes_tables
 from .._estimator.pairs import Pairs, weighted_pairs
 from .._exact.operator import degree_as_tensor
@@ -24,7 +25,9 @@ from .._exact.problem import Edges, Inputs
 from .._exact.solve import optimum
 from .._graph import Graph
 from .._signals.distances import distinct_distances, squared_distances
+from .._signals.listed import prepare_listed
 from .._signals.prepare import Signals, for_cosines, prepare_distances
+from .listed import with_listed
 from .method import Method
 from .solve import Penalties, edge_list, graph_fields, iterate, reduced
 
@@ -50,6 +53,9 @@ class GLOPSS(Estimator):
             or half of the other nodes if that is less.
         alpha, beta, gamma: Solve the problem of `solve` on raw squared distances instead. Those
             that are left out are 1. They do not go with `degree`.
+        balanced: Give each node its own α, from its nearest distances, so that dense and sparse
+            regions get about `degree` neighbours alike. The weights are then w_ij / √(d_i d_j),
+            where d is the weighted degree. This is the choice for a set of points.
         metric: `"euclidean"`; `"cosine"`, which first gives each row length 1, and gives a row of
             zeros no edge; or `"precomputed"`, where `x` is the squared distances.
         prior_strength: From 0 to 1; the default is 0.3. See `forward`.
@@ -67,6 +73,7 @@ class GLOPSS(Estimator):
 
     _declared: ClassVar[dict[str, Option]] = {
         **dict.fromkeys(("degree", *_PENALTIES), Option(or_none(_check_number), usual=None)),
+        "balanced": Option(check_flag, usual=False),
         "metric": Option(one_of(*METRICS), usual="euclidean"),
         "prior_strength": Option(or_none(check_share), usual=None),
         **dict.fromkeys(_SOLVER_OPTIONS, Option(usual=None)),  # which `Method` checks
@@ -84,6 +91,7 @@ class GLOPSS(Estimator):
         alpha: float | None = None,
         beta: float | None = None,
         gamma: float | None = None,
+        balanced: bool = False,
         metric: str = "euclidean",
         prior_strength: float | None = None,
         learnable: bool = False,
@@ -100,6 +108,7 @@ class GLOPSS(Estimator):
         self.alpha = alpha
         self.beta = beta
         self.gamma = gamma
+        self.balanced = balanced
         self.metric = metric
         self.prior_strength = prior_strength
         self.learnable = learnable
@@ -117,6 +126,9 @@ class GLOPSS(Estimator):
         self, x: Tensor, mask: Tensor | None = None, *, prior: Pairs = None, allowed: Pairs = None
     ) -> Graph:
         """Learn the graph of `x`, `[..., nodes, signals]`. `mask` is False on padded nodes.
+
+        `x` may be a sparse matrix of torch or SciPy. Among sparse distances, a pair that is not
+        stored cannot be an edge, and a node with no pair stays alone.
 
         Args:
             prior: Pairs to favour: an `edge_index` in the numbering of the result, a pair
@@ -143,6 +155,12 @@ class GLOPSS(Estimator):
         density = {name: value for name, value in given.items() if value is not None}
         if self.degree is not None and len(density) > 1:
             raise ValueError(f"{density} conflict; pass degree, or alpha, beta and gamma")
+        if self.balanced and self.degree is None and density:
+            raise ValueError(f"balanced=True chooses each α, so {density} conflicts; pass degree")
+        if self.balanced and method.iterative:
+            raise ValueError(
+                f"solver={self.solver!r} has one α for all nodes; use 'auto' with balanced=True"
+            )
         if self.metric == "precomputed" and self.standardize:
             raise ValueError("distances cannot be standardized; leave out standardize or metric")
         if self.learnable and self.prior_strength in (0, 1):
@@ -199,11 +217,22 @@ class GLOPSS(Estimator):
     def _prepare(self, x: Tensor, mask: Tensor | None) -> Signals:
         refuse_onnx()
         if self.metric == "precomputed":
-            return prepare_distances("x", x, mask)
+            return self._distances(x, mask)
+        if is_sparse(x):
+            entries = entries_of("x", x)
+            counts_zeros = self.standardize or bool(entries.values.isnan().any())
+            x = as_dense("x", entries if counts_zeros else in_used_columns(entries))
         signals = super()._prepare(x, mask)
         if self.metric == "cosine":
             return signals._replace(given=for_cosines(signals.given))
         return signals
+
+    def _distances(self, x: Tensor, mask: Tensor | None) -> Signals:
+        if not is_sparse(x):
+            return prepare_distances("x", x, mask)
+        if self._method.iterative:
+            raise ValueError(f"solver={self.solver!r} takes no sparse distances; use 'auto'")
+        return prepare_listed("x", x, mask)
 
     def _estimate(self, signals: Signals) -> Graph:
         if self._method.iterative and signals.layout.nodes > 1 and signals.layout.graphs:
@@ -218,7 +247,7 @@ class GLOPSS(Estimator):
             return super()._edges(x, batch, known)
         signals = self._prepare(x, None)
         found, gain = self._solve(signals, batch=batch, **known)
-        return edge_list(found, gain, signals.layout).both_directions()
+        return edge_list(self._normalized(found), gain, signals.layout).both_directions()
 
     def _is_customised(self) -> bool:
         """Whether a call of this module does more than `GLOPSS.forward`."""
@@ -234,7 +263,28 @@ class GLOPSS(Estimator):
     def _graph(self, signals: Signals, prior: Pairs = None, allowed: Pairs = None) -> Graph:
         found, gain = self._solve(signals, prior=prior, allowed=allowed)
         tol = self._method.tolerance(signals.layout.dtype)
-        return Graph(**graph_fields(found, gain, signals.layout, tol))
+        return Graph(**graph_fields(self._normalized(found), gain, signals.layout, tol))
+
+    def _graph_and_dual(self, signals: Signals) -> tuple[Graph, Tensor]:
+        """For one graph. λ is in the unit of a squared distance, and −∞ for a node with no edge."""
+        found, gain = self._solve(signals)
+        tol = self._method.tolerance(signals.layout.dtype)
+        graph = Graph(**graph_fields(self._normalized(found), gain, signals.layout, tol))
+        degrees = found.weight.new_zeros(signals.layout.nodes)
+        degrees.index_add_(0, found.pairs.flatten(), found.weight.repeat(2))
+        alpha = found.alpha.where(found.alpha > 0, 1.0) if self.balanced else 1.0
+        return graph, (alpha / degrees / found.log_scale.exp()).where(degrees > 0, -torch.inf)
+
+    def _normalized(self, found: Edges) -> Edges:
+        """The weights of a balanced graph have each neighbourhood's units, which this removes."""
+        if not self.balanced:
+            return found
+        i, j = found.pairs.unbind()
+        degrees = torch.zeros_like(found.alpha).index_add(0, i, found.weight)
+        degrees = degrees.index_add(0, j, found.weight)
+        factor = degrees.where(degrees > 0, 1.0).rsqrt()
+        weight = found.weight * factor.index_select(0, i) * factor.index_select(0, j)
+        return found._replace(weight=weight)
 
     def _solve(
         self,
@@ -261,12 +311,15 @@ class GLOPSS(Estimator):
         if allowed is not None:
             index, _ = weighted_pairs("allowed", allowed, signals, batch)
             inputs = inputs._replace(allowed=index)
+        if signals.listed is not None:
+            inputs = with_listed(inputs, signals.listed)
         settings = self._method.settings(
             layout.dtype,
             by_degree=not self._raw,
             degree=self._degree(),
-            metric=self.metric,
+            metric=self.metric if signals.listed is None else "euclidean",
             has_gaps=signals.has_gaps,
+            balanced=bool(self.balanced),
         )
         return optimum(inputs, settings), gain
 

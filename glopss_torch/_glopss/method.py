@@ -12,6 +12,17 @@ from .._core.checks import check_choice, check_count, check_positive
 from .._core.choices import SOLVERS
 from .._exact.problem import Settings
 
+_FEW_PAIRS = 2**20  # which tensor operations solve in about a second
+
+
+def solver_for_one_call(pairs: int) -> str:
+    """For a solve of that many padded pairs, by a program that may well make no other.
+
+    The CPU kernel takes far longer to compile than small work takes without it. The choice does not
+    look at the cache, so that the result is the same in every run.
+    """
+    return "newton" if pairs <= _FEW_PAIRS else "auto"
+
 
 @dataclass(frozen=True)
 class Method:
@@ -51,6 +62,7 @@ class Method:
         degree: Any = None,
         metric: str = "euclidean",
         has_gaps: bool = False,
+        balanced: bool = False,
     ) -> Settings:
         """Those of Newton's method, which also finds the scale for the paper's iterations."""
         max_iter = None if self.iterative else self.max_iter
@@ -63,6 +75,7 @@ class Method:
             degree=degree,
             metric=metric,
             has_gaps=has_gaps,
+            balanced=balanced,
         )
 
     def admm_plan(self, dtype: torch.dtype) -> ADMMPlan:

@@ -1,7 +1,8 @@
 """The paper's problem on given distances."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -90,6 +91,11 @@ class Solution(Graph):
             + beta * w.square().sum((1, 2), keepdim=True) / 2
         )
         return self._layout.restore(value.view(-1))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        changed = super()._map(function)
+        changed._layout = changed._layout._replace(dtype=changed.residual.dtype)
+        return changed
 
     def _blank(self) -> Graph:
         """A part is a plain graph, since the paper's variables are those of the whole batch."""

@@ -187,7 +187,12 @@ def smallest_in_rows(tile: Tensor, count: int) -> tuple[Tensor, Tensor]:
     rows, width = tile.shape
     size = min(_PAD, 2 ** max(0, round(math.log2(width / count) / 2)))
     offsets = torch.arange(0, width, width // size, device=tile.device)[:, None]
-    best = tile.view(rows, size, -1).amin(1).topk(count, largest=False, sorted=False).indices
+    best = (
+        tile.view(rows, size, width // size)
+        .amin(1)
+        .topk(count, largest=False, sorted=False)
+        .indices
+    )
     members = (best[:, None] + offsets).flatten(1)
     values, chosen = tile.gather(1, members).topk(count, largest=False, sorted=False)
     return values, members.gather(1, chosen)

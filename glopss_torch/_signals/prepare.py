@@ -6,20 +6,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.checks import NodeError, as_mask, as_tensor
+from .._core.checks import NodeError, as_mask, as_tensor, is_sparse
 from .._core.layout import Layout, node_counts, pair_mask
 from .._core.operators import WAITS_FOR_DEVICE, is_traced, vmap_in_turn
 from .._core.precision import double, widest
+from .._core.sparse import as_dense, entries_of
 
 _LARGEST = 1e60  # the solvers square squared distances, and that must stay finite in float64
-_ASYMMETRY = 1e-4  # relative; float32 distances from a matrix product are no more symmetric
+ASYMMETRY = 1e-4  # relative; float32 distances from a matrix product are no more symmetric
 _STRIP = 256  # rows compared with their columns at once; a whole transpose would miss the cache
+
+
+class Listed(NamedTuple):
+    """The distances of the only pairs that can be edges."""
+
+    pairs: Tensor  # [2, pairs] of rows through the batch; sorted, distinct, the lower row first
+    distances: Tensor  # in the widest dtype
 
 
 class Signals(NamedTuple):
     given: Tensor  # [..., nodes, signals], in float32 or float64; zero on padding, NaN in gaps
     layout: Layout
     has_gaps: bool
+    listed: Listed | None = None  # sparse distances, for which `given` only has the shape
 
     @property
     def x(self) -> Tensor:
@@ -36,13 +45,13 @@ class Signals(NamedTuple):
 
 def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals:
     """Check the caller's signals, `[..., nodes, signals]`."""
-    x = as_tensor("x", x)
+    x = as_dense("x", entries_of("x", x)) if is_sparse(x) else as_tensor("x", x)
     if x.ndim < 2 or x.shape[-1] == 0:
         raise ValueError(
             f"x has shape {tuple(x.shape)}; pass [..., nodes, signals] with at least one signal"
         )
-    layout = _layout_of(x, mask)
-    x = _single_at_least(x)
+    layout = layout_of(x, mask)
+    x = single_at_least(x)
     if layout.mask is not None:
         x = x.where(layout.unflatten(layout.mask)[..., None], 0.0)
     if is_traced(x):
@@ -65,8 +74,8 @@ def prepare_distances(name: str, z: Any, mask: Any) -> Signals:
     z = as_tensor(name, z)
     if z.ndim < 2 or z.shape[-1] != z.shape[-2]:
         raise ValueError(f"{name} has shape {tuple(z.shape)}; pass [..., nodes, nodes]")
-    layout = _layout_of(z, mask)
-    z = _flat(_single_at_least(z))
+    layout = layout_of(z, mask)
+    z = _flat(single_at_least(z))
     if layout.mask is not None:
         z = z.where(pair_mask(z, layout.mask), 0.0)
     traced = is_traced(z)
@@ -120,7 +129,7 @@ def for_cosines(x: Tensor) -> Tensor:
     return (x * power.where(power > 0, 1.0).rsqrt()).where(seen, torch.nan)
 
 
-def _layout_of(x: Tensor, mask: Any) -> Layout:
+def layout_of(x: Tensor, mask: Any) -> Layout:
     """How the caller has `x`, `[..., nodes, signals]`."""
     layout = Layout(shape=tuple(x.shape[:-1]), dtype=x.dtype, mask=None)
     mask = as_mask(mask, layout.shape, x.device)
@@ -129,7 +138,8 @@ def _layout_of(x: Tensor, mask: Any) -> Layout:
     return layout._replace(mask=mask.reshape(layout.graphs, layout.nodes))
 
 
-def _single_at_least(x: Tensor) -> Tensor:
+def single_at_least(x: Tensor) -> Tensor:
+    """In float32, unless it is in float64."""
     return x if x.dtype in (torch.float32, torch.float64) else x.float()
 
 
@@ -213,7 +223,7 @@ def _check_distances(name: str, z: Tensor, layout: Layout) -> bool:
     if least >= 0 and most < torch.inf and all(torch.equal(a, b.mT) for a, b in strips):
         return True
     z = z.where(pair_mask(z, None), 0.0)
-    tolerance = _ASYMMETRY * (z + z.mT + z.mean((1, 2), keepdim=True)).abs()
+    tolerance = ASYMMETRY * (z + z.mT + z.mean((1, 2), keepdim=True)).abs()
     for faulty, remedy in (
         (~z.isfinite(), "distances must be finite"),
         (z < 0, "pass squared distances, clamped at zero"),

@@ -13,6 +13,7 @@ DIRECTION = torch.randn(7, 7, generator=torch.Generator().manual_seed(1)).double
 TRAINABLE = {
     "density": lambda: GLOPSS(3, learnable=True, tol=1e-12),
     "penalties": lambda: GLOPSS(gamma=1.5, learnable=True, tol=1e-12),
+    "balanced density": lambda: GLOPSS(3, balanced=True, learnable=True, tol=1e-12),
     "sparse density": lambda: GLOPSS(3, learnable=True, tol=1e-12, solver="sparse"),
     "sparse penalties": lambda: GLOPSS(gamma=1.5, learnable=True, tol=1e-12, solver="sparse"),
     "column_sparse": lambda: UnrolledGLOPSS(6),
@@ -40,7 +41,10 @@ def test_gradcheck_in_x(make, options, device):
     gaps = torch.zeros_like(x)
     gaps[2, 3] = torch.nan if "nan_policy" in options else 0
     assert gradcheck(
-        lambda x: estimator(x + gaps).adjacency, x.clone().requires_grad_(), fast_mode=True
+        lambda x: estimator(x + gaps).adjacency,
+        x.clone().requires_grad_(),
+        fast_mode=True,
+        nondet_tol=1e-9 if x.is_cuda else 0.0,  # a GPU sums in any order
     )
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -114,3 +115,25 @@ def test_it_compiles_within_the_shared_memory(capability, kibibytes, tmp_path):
     program = [sys.executable, Path(__file__).with_name("compile_triton.py"), str(capability)]
     printed = subprocess.check_output([*program, "16", "128"], env=environment, text=True)
     assert max(map(int, printed.split())) <= 1024 * kibibytes
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "reason"),
+    [
+        (torch.ones(9, 2).cumsum(0).double() ** 2, {}, "float64"),
+        (torch.ones(9, 2).cumsum(0) ** 2, {"balanced": True}, "balanced graphs"),
+        (torch.ones(130, 2).cumsum(0) ** 2, {}, "over 128 nodes"),
+    ],
+)
+def test_input_that_the_kernel_does_not_take_gets_one_notice(x, options, reason):
+    with warnings.catch_warnings(record=True, action="default") as notices:
+        for _ in range(3):
+            GLOPSS(2, solver="triton", **options)(x.to(DEVICE))
+    assert [reason in str(notice.message) for notice in notices] == [True]
+
+
+def test_one_program_serves_every_width():
+    from glopss_torch._exact.triton.kernel import solve_graphs
+
+    options = getattr(solve_graphs, "kwargs", vars(solve_graphs))  # interpreted, or compiled
+    assert "width" in options["do_not_specialize"]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._core.checks import NodeError
 from ..._signals.distances import NO_OVERLAP
-from ..._signals.neighbours import Metric
+from ..._signals.neighbours import COARSE, Metric
 from ..tensor.pairs import SparsePairs
 
 _MARGIN = 1.0  # a raised radius exceeds λ by this much of the node's mean weight, as λ will move
@@ -88,6 +88,17 @@ def ranked(listed: Candidates, count: int, largest: bool, compiled: bool) -> Ten
     kept = rank < count
     places = by_distance[order[kept]] % len(pairs.i)
     return node.new_full((pairs.nodes, count), -1).index_put_((node[kept], rank[kept]), places)
+
+
+def unsure_radii(listed: Candidates, last: Tensor) -> Radii | None:
+    """Radii that reach each node's `last` neighbour, if rounding may have hidden nearer ones.
+
+    That takes a cluster so tight that even products in float64 cannot tell its points apart.
+    """
+    is_unsure = (last > 0) & (last * (1 - COARSE) > 2 * listed.radius)
+    if not is_unsure.any():
+        return None
+    return Radii(last.where(is_unsure, listed.radius), is_unsure.nonzero().view(-1))
 
 
 def wanted_radii(listed: Candidates, dual: Tensor, weight: Tensor, scale: float) -> Radii | None:

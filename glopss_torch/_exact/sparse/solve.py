@@ -24,6 +24,7 @@ from .candidates import (
     given_candidates,
     nearest_candidates,
     ranked,
+    unsure_radii,
     wanted_radii,
     with_all_within,
     with_likeliest,
@@ -208,8 +209,11 @@ def _for_degree(
     target = float(target_degree(graph.settings.degree, listed.z.new_tensor(others)))
     is_complete = target >= others
     needed = _neighbours_needed(graph)
-    places = ranked(listed, needed, is_complete, compiled=graph.settings.solver == "compiled")
-    nearest, order = listed.z[places].where(places >= 0, torch.inf).topk(needed, largest=False)
+    nearest, places = _nearest(graph, listed, needed, is_complete)
+    unsure = unsure_radii(listed, nearest[:, -1])
+    if unsure is not None:
+        listed = with_all_within(listed, graph.metric, unsure, graph.max_pairs)
+        nearest, places = _nearest(graph, listed, needed, is_complete)
     scale = _closed_form(nearest, target, is_complete, free_cost, graph.settings)
 
     if graph.settings.balanced:
@@ -219,13 +223,20 @@ def _for_degree(
     solved = _solve(graph, listed, base, warm=None)
     solved = search_scales(solved._replace(base=base, target=math.nan if is_complete else target))
     search = _ForDegree(
-        nearest=_ends_of(listed, places.gather(1, order)[:, : 0 if scale.slope is None else None]),
+        nearest=_ends_of(listed, places[:, :0] if scale.slope is None else places),
         slope=listed.z[:0] if scale.slope is None else scale.slope.flatten(),
         found=solved.edge_ends() / nodes,
         target=target,
         alpha=scale.alpha,
     )
     return solved, search
+
+
+def _nearest(graph: _Graph, listed: Candidates, count: int, largest: bool) -> tuple[Tensor, Tensor]:
+    """Each node's least or `largest` distances in the list, rising, and their places there."""
+    places = ranked(listed, count, largest, compiled=graph.settings.solver == "compiled")
+    nearest, order = listed.z[places].where(places >= 0, torch.inf).sort()
+    return nearest, places.gather(1, order)
 
 
 def _ends_of(listed: Candidates, places: Tensor) -> Tensor:
