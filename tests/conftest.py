@@ -22,6 +22,9 @@ def _seeded():
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
 def device(request):
+    """Each that this machine has. A case of the CPU kernel runs on the CPU alone."""
+    if request.param == "cuda" and "compiled" in request.node.callspec.id:
+        pytest.skip("solver='compiled' is for a CPU")
     return torch.device(request.param)
 
 

@@ -11,7 +11,7 @@ from ..metrics import average_precision, f_score
 from ..plot import draw_graph
 from ..synthetic import sample
 from . import say
-from .options import make_estimator
+from .options import for_one_table, make_estimator
 from .outputs import check_picture, save_picture
 from .summary import say_what_was_found
 
@@ -35,8 +35,9 @@ def run(options: Namespace) -> int:
     hidden = drawn.hidden_weights.shape[1]
     say(f"made a network of {nodes} observed nodes and {hidden} hidden, with {signals:,} signals")
 
+    estimator = make_estimator(Namespace(method=options.method, standardize=False))
     with torch.no_grad():
-        graph = make_estimator(Namespace(method=options.method, standardize=False))(drawn.x)
+        graph = for_one_table(estimator, options, nodes)(drawn.x)
     say_what_was_found(graph, [str(node) for node in range(nodes)])
     score = f_score(graph, drawn.adjacency)
     precision = average_precision(graph, drawn.adjacency)

@@ -10,14 +10,14 @@ import torch
 
 from .._core.checks import NodeError, TableWarning
 from .._core.files import replacing
-from .._estimator.base import graph_of_live_nodes
+from .._estimator.base import graph_of_live_nodes, table_on
 from .._graph import Graph, with_names, with_warnings
 from ..io import Table, read_table, write_graph
 from ..io._graphs.read import read_graph
 from ..io._graphs.write import check_format, write_edge_list
 from . import say
 from .looks import check_look, look_of
-from .options import PREPARED_METHODS, make_device, make_estimator, table_options
+from .options import PREPARED_METHODS, for_one_table, make_device, make_estimator, table_options
 from .outputs import check_outputs, check_picture, text_output
 from .summary import say_findings, say_what_was_found, say_what_was_read
 
@@ -35,7 +35,7 @@ def run(options: Namespace) -> int:
             raise ValueError(f"{options.input} has one node; check `delimiter` and `nodes_in`")
         say_what_was_read(table)
         look = _look(options, table.names)
-        graph = _learn(estimator, table, device, options)
+        graph = _learn(for_one_table(estimator, options, len(table.names)), table, device, options)
         if options.metric != "precomputed":
             doubts = say_findings(table, is_prepared=options.method in PREPARED_METHODS)
             graph = with_warnings(graph, {0: doubts})
@@ -65,9 +65,10 @@ def _learn(
     }
     if options.metric == "cosine" and options.standardize:
         say("on standardized nodes the cosine is the correlation; see `no_standardize`")
+    x = table_on(device, table.x, estimator)
     try:
         with torch.no_grad(), warnings.catch_warnings(action="ignore", category=TableWarning):
-            graph = graph_of_live_nodes(estimator, table.x.to(device), known)
+            graph = graph_of_live_nodes(estimator, x, known)
     except NodeError as error:
         raise ValueError(f"{options.input}: {error.named(table.names)}") from None
     graph = with_names(graph, table.names)

@@ -15,6 +15,7 @@ from .. import (
     TableGLOPSS,
     UnrolledGLOPSS,
 )
+from .._glopss.method import solver_for_one_call
 from .._pretrained.automatic import Automatic
 from ..io._options import Options
 from .shared_options import METHODS
@@ -31,6 +32,13 @@ def make_estimator(options: Namespace) -> Estimator:
     if resamples is None:
         return estimator
     return Bootstrap(estimator, resamples, threshold=0)
+
+
+def for_one_table(estimator: Estimator, options: Namespace, nodes: int) -> Estimator:
+    """The estimator, with a solver that needs no compiling if the user has left that open."""
+    if isinstance(estimator, GLOPSS) and getattr(options, "solver", None) in (None, "auto"):
+        estimator.solver = solver_for_one_call(nodes**2)
+    return estimator
 
 
 def optional_estimator(options: Namespace, device: torch.device) -> Estimator | None:

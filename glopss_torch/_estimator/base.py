@@ -30,6 +30,7 @@ from .record import load_weights, make_record, open_record, write_record
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+_SINGLE_TOL = 1e-5  # the tolerance that float32 serves
 _ASYMMETRY = 1e-5  # of the weights from `estimate`, relative to the largest
 
 
@@ -293,6 +294,21 @@ def graph_of_live_nodes(estimator: nn.Module, x: Tensor, known: dict[str, Pairs]
     owner = live.new_zeros(len(x))
     among_live = {name: pairs_among(live, name, pairs, owner) for name, pairs in known.items()}
     return without_mask(estimator(x, is_live, **among_live))
+
+
+def table_on(device: torch.device, x: Tensor, estimator: nn.Module) -> Tensor:
+    """A table that was read from a file, on the device.
+
+    Most GPUs are 32 to 64 times slower in float64. So there it goes in float32, unless the
+    estimator has a tolerance that needs more, or a node would lose more than its sixth digit.
+    """
+    if device.type != "cuda" or x.dtype != torch.float64 or not x.numel():
+        return x.to(device)
+    parts = estimator.modules()
+    is_strict = any((getattr(part, "tol", None) or 1) < _SINGLE_TOL for part in parts)
+    spread = (x - x.nanmean(-1, keepdim=True)).nan_to_num().abs().mean(-1, keepdim=True)
+    is_lossy = (((x - x.float()).abs() > _SINGLE_TOL / 10 * spread) & (spread > 0)).any()
+    return x.to(device, x.dtype if is_strict or is_lossy else torch.float32)
 
 
 def truth_loss(estimator: nn.Module, graph: Graph, truth: Tensor) -> Tensor:

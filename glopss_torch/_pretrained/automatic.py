@@ -9,6 +9,7 @@ from torch import Tensor
 from .._estimator.base import Estimator, graphs_of
 from .._estimator.pairs import Pairs
 from .._glopss.estimator import GLOPSS
+from .._glopss.method import solver_for_one_call
 from .._graph import Graph
 from .._signals.prepare import Signals
 from ..preprocessing import innovations, normal_scores
@@ -37,7 +38,10 @@ class Automatic(Estimator):
         levels = normal_scores(x)
         prepared = torch.cat([levels, normal_scores(innovations(levels))], -1)
         # Under this metric a constant node, whose scores are zero, gets no edge.
-        return GLOPSS(metric="cosine", nan_policy="omit")(prepared, layout.given_mask)
+        solver = solver_for_one_call(layout.graphs * layout.nodes**2)
+        return GLOPSS(metric="cosine", solver=solver, nan_policy="omit")(
+            prepared, layout.given_mask
+        )
 
     def _graphs(self, tables: Sequence[Tensor], known: dict[str, Pairs]) -> list[Graph]:
         if known or max(map(len, tables)) > MAX_TABLE_NODES:

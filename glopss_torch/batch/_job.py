@@ -18,7 +18,7 @@ from .._core.files import digest, replacing
 from .._core.layout import padded_tables, size_groups
 from .._datasets.files import Tables, numbered
 from .._datasets.runner import TABLE_FAULTS, Failure, Item, as_item, in_chunks, isolating
-from .._estimator.base import graph_of_live_nodes, graphs_of, options_of, tags_of
+from .._estimator.base import graph_of_live_nodes, graphs_of, options_of, table_on, tags_of
 from .._graph import Graph
 from .._signals.named import LOOKS_LIKE_CORRELATIONS, has_keys, is_correlation_matrix
 from .._signals.prepare import constant_rows
@@ -180,7 +180,12 @@ class Job:
             name: read_graph(path, items[0].labels, ignored=items[0].empty_nodes).graph()
             for name, path in self.pairs.items()
         }
-        tables = [item.x.to(device) for item in items]
+        if self._files is None:
+            tables = [item.x.to(device) for item in items]
+        else:
+            tables = [table_on(device, item.x, self.estimator) for item in items]
+            if len({x.dtype for x in tables}) > 1:
+                tables = [item.x.to(device) for item in items]
         with warnings.catch_warnings(action="error", category=ConvergenceWarning):
             if self.diagnose:  # which puts them in the report
                 warnings.simplefilter("ignore", TableWarning)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._glopss.method import solver_for_one_call
 from ..._glopss.solve import solve
 from ...preprocessing import innovations, normal_scores
 from ...unrolling._frozen import costs, nearest_distances
@@ -203,7 +204,8 @@ def _exact(correlations: list[Tensor], degrees: tuple[int, ...], mask: Tensor) -
     problems = zip(correlations, degrees, strict=True)
     cost = torch.stack([costs(_distances(matrix), mask, degree) for matrix, degree in problems])
     cost = cost.clamp_max(1e4)  # a pair this far apart is no edge, however much farther it is
-    weights = solve(4 * cost, mask.expand(len(cost), -1, -1), tol=1e-7).adjacency
+    solver = solver_for_one_call(cost.numel())
+    weights = solve(4 * cost, mask.expand(len(cost), -1, -1), solver=solver, tol=1e-7).adjacency
     dual = 1 / weights.sum(-1, keepdim=True).where(mask[..., None], 1.0).clamp_min(1e-9)
     slack = (dual + dual.mT - cost).asinh() / 1.5
     return [*slack, *(4 * weights * (dual * dual.mT).sqrt())]
