@@ -27,11 +27,14 @@ GROUPS = {
         "solvers",
         "training",
         "large",
+        "real_points",
+        "approximate",
+        "first_run",
         "table_sizes",
         "files",
         "associate",
     ),
-    "gnn": ("bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
+    "gnn": ("points", "bad_features", "bad_graph", "no_graph", "traffic", "graphs"),
 }
 STUDIES = {name: group for group, names in GROUPS.items() for name in names}
 

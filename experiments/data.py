@@ -45,6 +45,25 @@ FIELDS = {  # whose edges have a direction
     "petshop_latency": "amazon-science/petshop-root-cause-analysis",
     "tennessee_eastman": "giovanniMen/CPCaD-Bench",
 }
+POINTS = {  # labelled points, each with its kind and its repository
+    "basehock": ("text", "jundongl/scikit-feature"),
+    "relathe": ("text", "jundongl/scikit-feature"),
+    "classic3": ("text", "franrole/cclust_package"),
+    "bbcsport": ("text", "ChuanbinZhang/Multi-view-datasets"),
+    "sc_pbmc4k": ("cells", "ttgump/scDCC"),
+    "sc_kidney": ("cells", "ttgump/scDCC"),
+    "sc_bladder": ("cells", "ttgump/scDCC"),
+    "sc_worm": ("cells", "ttgump/scDCC"),
+    "sc_rnamix_sortseq": ("cells", "LuyiTian/sc_mixology"),
+    "sc_osmfish": ("cells", "YosefLab/scVI-data"),
+    "coil20": ("other", "jundongl/scikit-feature"),
+    "orl": ("other", "jundongl/scikit-feature"),
+    "isolet": ("other", "jundongl/scikit-feature"),
+    "usps": ("other", "hyzhang98/AdaGAE"),
+    "mnist1k": ("other", "rflamary/OTML_DS3_2018"),
+    "office_amazon": ("other", "LeoGautheron/ECML2018-FeatureSelectionOptimalTransport"),
+    "cifar3_resnet": ("other", "Minqi824/ADBench"),
+}
 SIMULATED = {  # the other tables are measured
     "beeline_gsd",
     "dream4_knockouts",
@@ -59,6 +78,7 @@ SIMULATED = {  # the other tables are measured
 _SOURCES = (
     TABLES
     | FIELDS
+    | {name: source for name, (_, source) in POINTS.items()}
     | {
         "senate109": "cran/pscl",
         "sp500": "cran/huge",

@@ -10,12 +10,13 @@ from itertools import islice
 
 import numba
 import numpy as np
-from graph_learn.smooth_learning import gsp_learn_graph_log_degrees
 from scipy.spatial.distance import squareform
 
 
 def pdgl(cost: np.ndarray, **options: float) -> np.ndarray:
     """Kalofolias (2016), from the package graph-structure-learning."""
+    from graph_learn.smooth_learning import gsp_learn_graph_log_degrees
+
     pairs = squareform(cost, checks=False)
     return gsp_learn_graph_log_degrees(pairs / 2, 1.0, 1.0, **options)
 

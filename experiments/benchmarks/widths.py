@@ -26,6 +26,12 @@ _CASES = (
 )
 _CURVES = ((1, 200), (1, 1000), (256, 50))
 _WIDTHS = (4, 16, 32, 64, 128, 256, 512)
+_TASKS = {  # whether the graph is balanced, and whether the gradient is taken
+    "forward": (False, False),
+    "forward and backward": (False, True),
+    "balanced, forward": (True, False),
+    "balanced, with backward": (True, True),
+}
 _RANK = 8
 _KINDS = ("Gaussian", "relu of rank 8")
 
@@ -39,41 +45,51 @@ def features_of(kind: str, graphs: int, nodes: int, width: int) -> Tensor:
 
 
 def run(quick: bool) -> Rows:
-    seconds = 0.005 if quick else 1.0
+    seconds = 0.005 if quick else 0.5
     for kind in _KINDS:
         for graphs, nodes, width, degree in [(2, 30, 80, 6)] if quick else _CASES:
-            ratio = _ratio(features_of(kind, graphs, nodes, width), degree, False, seconds)
             case = f"{graphs} × {nodes:,} × {width:,}, degree {degree}"
-            yield {"task": "case", "graphs × nodes × features": case, "kind": kind, "ratio": ratio}
+            ratios = _ratios(features_of(kind, graphs, nodes, width), degree, seconds)
+            for task, ratio in ratios.items():
+                yield {"task": task, "case": case, "kind": kind, "ratio": ratio}
     for graphs, nodes in [(2, 30)] if quick else _CURVES:
         for width in _WIDTHS:
-            x = features_of("Gaussian", graphs, nodes, width)
-            for task, backward in {"forward": False, "forward and backward": True}.items():
-                ratio = _ratio(x, 6, backward, seconds / 3)
+            ratios = _ratios(features_of("Gaussian", graphs, nodes, width), 6, seconds / 3)
+            for task, ratio in ratios.items():
                 size = f"{graphs} × {nodes:,} nodes"
                 yield {"task": task, "kind": size, "width": width, "ratio": ratio}
 
 
-def _ratio(x: Tensor, degree: int, backward: bool, seconds: float) -> float:
-    estimator = GLOPSS(degree)
-    leaf = x.clone().requires_grad_(backward)
+def _ratios(x: Tensor, degree: int, seconds: float) -> dict[str, float]:
+    """The time of each of the `_TASKS`, over that of the neighbour graph."""
 
-    def ours() -> None:
+    def ours(estimator: GLOPSS, leaf: Tensor) -> None:
         _, weight = estimator(leaf).edges()
-        if backward:
+        if leaf.requires_grad:
             torch.autograd.grad(weight.square().sum(), leaf)
 
-    ours()  # which compiles the kernel
-    (our_time, _), (their_time, _) = race(
-        ours, partial(nearest_neighbours, x, degree), seconds=seconds
+    calls = [
+        partial(ours, GLOPSS(degree, balanced=balanced), x.clone().requires_grad_(backward))
+        for balanced, backward in _TASKS.values()
+    ]
+    calls[-1]()  # which compiles the kernel
+    *our_results, (theirs, _) = race(
+        *calls, partial(nearest_neighbours, x, degree), seconds=seconds
     )
-    return our_time / their_time
+    return {task: time / theirs for task, (time, _) in zip(_TASKS, our_results, strict=True)}
 
 
 def report(results: pd.DataFrame) -> Report:
-    table = pivot(results[results.task == "case"], "graphs × nodes × features", "kind", "ratio")
-    table.loc["**geometric mean**"] = np.exp(np.log(table).mean())
-    return {"widths": table.map("{:.2f}".format), "widths_ratio": _plot(results)}
+    cases = results.dropna(subset="case")
+    texts = []
+    for kind in _KINDS:
+        table = pivot(cases[cases.kind == kind], "case", "task", "ratio")
+        table.loc["**geometric mean**"] = np.exp(np.log(table).mean())
+        texts.append(table.map("{:.2f}".format).rename_axis("graphs × nodes × features"))
+    return {
+        "widths": texts[0] + " / " + texts[1],
+        "widths_ratio": _plot(results.dropna(subset="width")),
+    }
 
 
 def _plot(results: pd.DataFrame) -> Figure:
@@ -84,7 +100,7 @@ def _plot(results: pd.DataFrame) -> Figure:
         for size, marker in zip(curves, "osx", strict=False):
             axes.plot(curves[size], marker=marker, label=size)
         axes.set(title=f"ours {task}", xlabel="features", xscale="log")
-        axes.set_ylim(0, 1.1 * results.dropna(subset="width").ratio.max())
+        axes.set_ylim(0, 1.1 * results.ratio.max())
         axes.set_xticks(_WIDTHS, map(str, _WIDTHS))
         axes.set_xticks([], minor=True)
     both[0].set_ylabel("time ÷ that of a neighbour graph")

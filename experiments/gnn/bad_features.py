@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..harness import Report, Rows
-from .builders import Gains, SoftNeighbours, ours, tapering
+from .builders import Gains, SoftNeighbours, balanced, ours, tapering
 from .gcn import Fit, Graph, fit, tuned
 from .tasks import accuracies, small_table
 
@@ -21,6 +21,8 @@ _METHODS: dict[str, tuple[Callable[..., Graph], list[tuple[Any, ...]]]] = {
     "soft neighbours, trained through": (SoftNeighbours, list(product((15, 60), (10.0, 30.0)))),
     "ours, frozen": (ours, [(5,), (10,), (20,), (40,)]),
     "ours, trained through": (Gains, [(10,), (15,), (20,), (40,)]),
+    "balanced, frozen": (balanced, [(5,), (10,), (20,), (40,)]),
+    "balanced, trained through": (partial(Gains, is_balanced=True), [(10,), (15,), (20,), (40,)]),
 }
 
 

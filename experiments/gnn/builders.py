@@ -16,6 +16,10 @@ def ours(points: Tensor, degree: float, prior: Tensor | None = None, strength: f
     return GraphLayer(estimator, rescale="mean")(points, prior=prior)
 
 
+def balanced(points: Tensor, degree: float) -> Edges:
+    return GraphLayer(GLOPSS(degree, balanced=True, metric="cosine"), rescale="mean")(points)
+
+
 def unweighted(index: Tensor) -> Edges:
     return index, torch.ones(index.shape[1])
 
@@ -55,11 +59,12 @@ def _symmetric(neighbours: Tensor, weights: Tensor) -> Edges:
 class Gains(nn.Module):
     """A gain on each feature, which learns through our layer behind it."""
 
-    def __init__(self, points: Tensor, degree: float) -> None:
+    def __init__(self, points: Tensor, degree: float, is_balanced: bool = False) -> None:
         super().__init__()
         self.points = points
         self.log_gains = nn.Parameter(torch.zeros(points.shape[1]))
-        self.layer = GraphLayer(GLOPSS(degree, metric="cosine"), rescale="mean")
+        estimator = GLOPSS(degree, balanced=is_balanced, metric="cosine")
+        self.layer = GraphLayer(estimator, rescale="mean")
 
     def forward(self) -> Edges:
         return self.layer(self.points * self.log_gains.exp())

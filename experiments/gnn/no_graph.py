@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from ..harness import Report, Rows
-from .builders import Gains, SoftNeighbours, ours, tapering, unweighted
+from .builders import Gains, SoftNeighbours, balanced, ours, tapering, unweighted
 from .gcn import Fit, Graph, Task, fit, tuned
 from .tasks import accuracies, citations, small_table, views
 
@@ -61,9 +61,11 @@ def compare(
         "nearest neighbours": (cache(tapering), frozen),
         "soft neighbours, trained through": (SoftNeighbours, soft),
         "ours, frozen": (cache(ours), frozen),
+        "balanced, frozen": (cache(balanced), frozen),
     }
     if is_small:
         methods["ours, trained through"] = Gains, frozen
+        methods["balanced, trained through"] = partial(Gains, is_balanced=True), frozen
 
     def train(build: Callable[..., Graph], setting: Any, seed: int) -> Fit:
         (kind, arguments), hops = setting
