@@ -6,16 +6,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-gpu lint docs fuzz test-lowest
+.PHONY: demo dev test test-gpu lint docs fuzz test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/glopss demo
 
-test: $(VENV)/installed-dev
+# The peers and the tools of `lint` and `docs`. After this, `make test` skips no study.
+dev: $(VENV)/installed-dev
+
+test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
 
 # The tests that use a device, and then a table of each solver's time.
-test-gpu: $(VENV)/installed-dev
+test-gpu: $(VENV)/installed-test
 	@$(BIN)/python -c 'import sys, torch; torch.cuda.is_available() or sys.exit("make test-gpu: torch finds no CUDA GPU on this machine")'
 	$(BIN)/pytest -q -k "cuda or triton" tests; status=$$?; \
 	$(BIN)/python -m experiments solvers --device cuda && exit $$status
@@ -29,7 +32,7 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
-fuzz: $(VENV)/installed-dev
+fuzz: $(VENV)/installed-test
 	$(BIN)/pip install atheris
 	mkdir -p build/fuzz
 	$(BIN)/python tests/io/fuzz.py build/fuzz -max_total_time=600 -timeout=20 -artifact_prefix=build/
@@ -50,6 +53,10 @@ $(VENV)/installed: pyproject.toml $(VENV)/has-torch
 	$(BIN)/pip install --no-compile -e .
 	touch $@
 
+$(VENV)/installed-test: pyproject.toml $(VENV)/has-torch
+	$(BIN)/pip install --no-compile -e '.[test]'
+	touch $@ $(VENV)/installed
+
 $(VENV)/installed-dev: pyproject.toml $(VENV)/has-torch
 	$(BIN)/pip install --no-compile -e '.[dev]'
-	touch $@ $(VENV)/installed
+	touch $@ $(VENV)/installed-test $(VENV)/installed

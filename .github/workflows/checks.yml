@@ -13,10 +13,11 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 30
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
-      - run: make test TORCH="torch --index-url https://download.pytorch.org/whl/cpu"
+      - run: make dev TORCH="torch --index-url https://download.pytorch.org/whl/cpu"
+      - run: make test
       - run: make lint
       - run: make docs

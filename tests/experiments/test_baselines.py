@@ -25,7 +25,9 @@ Z = distances(signals(7, 200))
     ],
     ids=["PDGL", "FDPG", "pADMM-GL", "Gsm-LR", "Gsm-GL"],
 )
-def test_log_degree_solvers_agree_with_newton(learn):
+def test_log_degree_solvers_agree_with_newton(learn, request):
+    if request.node.callspec.id == "PDGL":
+        pytest.importorskip("graph_learn")
     assert_same(learn(Z.numpy()), solve(Z), 1e-5)
 
 

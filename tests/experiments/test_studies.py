@@ -11,14 +11,24 @@ from experiments.benchmarks.large import optimality_error
 from experiments.gnn.tasks import citations
 from glopss_torch import GLOPSS
 
-NEED_DATA = ("real", "traffic", "bad_graph", "fields", "groups", "changes")
+NEED_DATA = ("real", "traffic", "bad_graph", "fields", "groups", "changes", "points")
+PEERS = ("cvxpylayers", "gglasso", "graph_learn", "pynndescent", "ruptures", "tigramite", "umap")
+
+
+def run_quickly(name, folder):
+    try:
+        main([name, "--quick", "--output", str(folder)])
+    except ModuleNotFoundError as error:
+        if error.name.partition(".")[0] not in PEERS:
+            raise
+        pytest.skip(f"{error.name} is not installed; `make dev` installs the peers")
 
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_quick_mode(name, tmp_path, capsys, request):
     if name in NEED_DATA:
         request.getfixturevalue("data")
-    main([name, "--quick", "--output", str(tmp_path)])
+    run_quickly(name, tmp_path)
     assert len(pd.read_csv(tmp_path / f"{name}.csv"))
     assert "| --- |" in capsys.readouterr().out or list(tmp_path.glob("*.png"))
 
@@ -26,7 +36,7 @@ def test_quick_mode(name, tmp_path, capsys, request):
 @pytest.mark.parametrize("name", NEED_DATA)
 def test_absent_data_is_skipped_with_its_source(name, tmp_path, capsys, monkeypatch):
     monkeypatch.delenv("GLOPSS_DATA", raising=False)
-    main([name, "--quick", "--output", str(tmp_path)])
+    run_quickly(name, tmp_path)
     assert "get it from https://github.com/" in capsys.readouterr().err
 
 
