@@ -30,6 +30,7 @@ GROUPS = {
         "real_points",
         "approximate",
         "first_run",
+        "page",
         "table_sizes",
         "files",
         "associate",

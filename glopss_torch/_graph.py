@@ -410,13 +410,19 @@ def fields_of(graph: Graph) -> dict[str, Tensor]:
     return {name: getattr(graph, name) for name in graph._node_axes() if not name.startswith("_")}
 
 
-def edge_values(graph: Graph) -> tuple[Tensor, dict[str, Tensor]]:
-    """Each edge once, `[2, edges]` with the lower node first, and the columns of an edge list."""
+def edge_values(graph: Graph, every: bool = False) -> tuple[Tensor, dict[str, Tensor]]:
+    """Each edge once, `[2, edges]` with the lower node first, and the columns of an edge list.
+
+    With `every`, the values that a list leaves out come too.
+    """
+    names = [*graph._columns]
+    if every:
+        names += [name for name in fields_of(graph) if graph._fields[name] == 2]
     index, weight = graph._pairs()
     nodes = graph._shape[-1]
     i, j = index if graph.mask is None else graph.mask.flatten().nonzero().view(-1)[index]
     values = {"weight": weight}
-    for name in graph._columns:
+    for name in names:
         on_pairs = getattr(graph, name)
         if on_pairs is not None:
             values[name] = on_pairs.flatten(0, -2)[i, j % max(nodes, 1)]
@@ -433,6 +439,15 @@ def labels_of(graph: Graph, names: Sequence[Any] | None) -> list[str]:
 def network_of(graph: Graph, names: Sequence[Any] | None) -> networkx.Graph:
     """What a picture or a GraphML file shows of one graph, hidden nodes included."""
     network = graph.to_networkx(labels_of(graph, names))
+    graph._add_hidden_nodes(network)
+    return network
+
+
+def hidden_ties(graph: Graph, labels: list[str]) -> networkx.Graph:
+    """The nodes of one graph, then its hidden nodes, with only the edges of those."""
+    import networkx
+
+    network = networkx.empty_graph(labels)
     graph._add_hidden_nodes(network)
     return network
 

@@ -10,10 +10,13 @@ from importlib import import_module
 from .._core.extras import MissingExtraError
 from .parser import make_parser
 
+said: list[str] = []  # by the command that is running, for its page
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    said.clear()
     try:
         if arguments[:1] == ["train"]:  # LightningCLI parses its own options
             import_module("glopss_torch._cli.train").train(arguments[1:])
@@ -37,4 +40,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def say(message: str) -> None:
     """Print one line to standard error, with each `option` of the library as its flag."""
     flagged = re.sub(r"`(\w+)`", lambda name: "--" + name[1].replace("_", "-"), message)
-    print(flagged.replace("\n", " "), file=sys.stderr)
+    said.append(flagged.replace("\n", " "))
+    print(said[-1], file=sys.stderr)

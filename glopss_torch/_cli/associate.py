@@ -15,7 +15,7 @@ from ..io._graphs.nodes import read_names
 from ..io._read import read_records, reading
 from ..io._text.cells import is_missing, is_number
 from . import say
-from .looks import look_of
+from .looks import look_of, page_for, wants_page
 from .options import make_device, optional_estimator, table_options
 from .outputs import check_outputs, check_picture, check_table_name, save_picture, write_frame
 from .studies import OnDevice, check_level, say_left_out, say_notes, say_where
@@ -52,7 +52,12 @@ def run(options: Namespace) -> int:
     if options.nodes:
         result = replace(result, names=read_names(options.nodes, result.names or []))
     _say_result(result, len(rows), options)
-    if options.plot:
+    if wants_page(options):
+        from ..plot._explore.scenes import association_scene
+
+        title = f"The graph against {options.test}: p = {result.p_value:.2g}"
+        page_for(association_scene(result, options.level), options, title).save(options.plot)
+    elif options.plot:
         from ..plot import draw_association
 
         look = look_of(options, result.names or [])

@@ -8,20 +8,21 @@ from typing import Any
 
 from .._core.checks import listing
 from .._core.files import MANIFEST, check_distinct
-from .._graph import Graph, with_weights
+from .._graph import network_of
 from .._statistics.diagnose import Finding, allowed_for
 from ..batch import Report, learn_all, open_dataset
 from ..io import write_graph
+from ..io._graphs.read import read_graph
 from ..io._graphs.write import check_format
 from . import say
+from .looks import check_look, look_of, page_for, wants_page
 from .options import PREPARED_METHODS, make_device, make_estimator, table_options
-from .outputs import check_outputs, check_picture, save_picture
+from .outputs import check_outputs, save_picture
 from .summary import DIRECTION_CAVEAT, say_first_table
 
 _MAX_NOTES = 40
 _MOST_NAMES = 10
 _FILE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
-_LEAST_SHARE_DRAWN = 0.25  # of the graphs; nearly every pair is an edge in a few of them
 
 
 def run(options: Namespace) -> int:
@@ -58,10 +59,12 @@ def run(options: Namespace) -> int:
     _say_what_was_seen(report, is_prepared=options.method in PREPARED_METHODS)
     if options.method == "table":
         say(DIRECTION_CAVEAT)
-    if report.group is not None:
-        _write_group(report.group, report.written + report.skipped, options)
     for name, reason in report.failed.items():
         say(f"failed: {name}: {reason}")
+    if report.group is not None and options.group:
+        write_graph(report.group, options.group)
+    if options.plot:
+        _draw(report, dataset, folder, options)
     if options.table:
         say(
             f"gathered the edges of {report.written + report.skipped:,} graph(s) in {options.table}"
@@ -86,9 +89,8 @@ def _output_folder(options: Namespace) -> Path:
         )
     if options.group:
         check_format(options.group.suffix[1:])
-    if options.plot:
-        check_picture(options.plot)
-    inputs = [options.input, options.prior, options.allowed, options.checkpoint]
+    check_look(options)
+    inputs = [options.input, options.nodes, options.prior, options.allowed, options.checkpoint]
     check_outputs(others, inputs)
     check_distinct([folder, *others], [Path(source) for source in inputs if source])
     for path in filter(None, (options.table, options.group)):
@@ -97,16 +99,60 @@ def _output_folder(options: Namespace) -> Path:
     return folder
 
 
-def _write_group(group: Graph, graphs: int, options: Namespace) -> None:
-    assert group.frequency is not None
-    if options.group:
-        write_graph(group, options.group)
-    if options.plot:
-        from ..plot import draw_graph
+def _draw(report: Report, dataset: Any, folder: Path, options: Namespace) -> None:
+    """The group graph. On a page, windows are shown one by one, at that graph's layout."""
+    from ..plot import draw_graph
+    from ..plot._explore.scenes import graph_scene, sequence_scene
+    from ..plot._grounds import SHARE_OF_A_BATCH, common_edges
 
-        common = with_weights(group, group.adjacency * (group.frequency >= _LEAST_SHARE_DRAWN))
-        title = f"Edges in at least {_LEAST_SHARE_DRAWN:.0%} of {graphs:,} graphs"
-        save_picture(draw_graph(common, title=title), options.plot)
+    group = report.group
+    assert group is not None
+    assert group.names is not None
+    graphs = report.written + report.skipped
+    common = common_edges(group, SHARE_OF_A_BATCH)
+    look = look_of(options, group.names)
+    if not wants_page(options):
+        title = f"Edges in at least {SHARE_OF_A_BATCH:.0%} of {graphs:,} graphs"
+        save_picture(draw_graph(common, title=title, **look), options.plot)
+        return
+    name = Path(options.input).resolve().name
+    if options.window and graphs:
+        places = [
+            place for place in range(len(dataset)) if dataset.name(place) not in report.failed
+        ]
+        paths = [folder / f"{dataset.name(place)}.{options.format}" for place in places]
+        times = [_when(dataset, place, options.window) for place in places]
+        scene = sequence_scene([_frame(path, group.names) for path in paths], times)
+        title = f"{name}, in {graphs:,} windows of {options.window:,} observations"
+    else:
+        scene = graph_scene(group, None)
+        scene = scene._replace(thresholds=scene.thresholds | {"frequency": SHARE_OF_A_BATCH})
+        title = (
+            f"{name}: the edges of {graphs:,} graphs, with the share that has each as its frequency"
+        )
+    scene = scene._replace(network=network_of(common, None))
+    page_for(scene, options, title).save(options.plot)
+
+
+def _when(dataset: Any, place: int, window: int) -> str:
+    """The first and the last date of a window, or else its observations, counted from 0."""
+    dates = dataset.dates(place)
+    if dates:
+        return " to ".join(dates.values())
+    first = int(dataset.name(place))
+    return f"observation {first:,} to {first + window - 1:,}"
+
+
+def _frame(path: Path, names: list[str]) -> Any:
+    from ..plot._explore.scene import Frame
+
+    _, index, values = read_graph(path, names)
+    once = index[0] < index[1]
+    return Frame(
+        names,
+        index[:, once].numpy(),
+        {name: column[once].numpy() for name, column in values.items()},
+    )
 
 
 def _say_what_was_seen(report: Report, is_prepared: bool) -> None:

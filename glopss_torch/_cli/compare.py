@@ -11,9 +11,9 @@ from .._datasets.files import Tables, open_tables
 from .._statistics.compare import Comparison, compare
 from ..io._read import read_records, reading
 from . import say
-from .looks import check_look, look_of
+from .looks import check_look, look_of, page_for, wants_page
 from .options import make_device, optional_estimator, table_options
-from .outputs import check_outputs, check_picture, check_table_name, save_picture, write_frame
+from .outputs import check_outputs, check_table_name, save_picture, write_frame
 from .studies import OnDevice, check_level, say_left_out, say_notes, say_where
 from .summary import say_first_table
 
@@ -47,7 +47,13 @@ def run(options: Namespace) -> int:
     for group in (first, second):
         say_notes(group.tables.notes)
     _say_result(result, first, second, options)
-    if options.plot:
+    if wants_page(options):
+        from ..plot._explore.scenes import comparison_scene
+
+        scene = comparison_scene(result, options.level, second.title)
+        title = f"{first.title} against {second.title}: p = {result.p_value:.2g}"
+        page_for(scene, options, title).save(options.plot)
+    elif options.plot:
         from ..plot import draw_comparison
 
         figure = draw_comparison(
@@ -68,8 +74,6 @@ def _check(options: Namespace) -> None:
         raise ValueError("`group_column` names a column of a file; add `groups`")
     check_level(options.level)
     check_table_name(options.output)
-    if options.plot:
-        check_picture(options.plot)
     check_look(options)
     inputs = [options.first, options.second, options.groups, options.nodes]
     check_outputs([options.output, options.plot], inputs)

@@ -1,16 +1,20 @@
 """`glopss demo`: a synthetic network, learned, scored and drawn."""
 
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import torch
 from matplotlib.figure import Figure
 
-from .. import LatentGraph
+from .. import Graph, LatentGraph
 from ..metrics import average_precision, f_score
 from ..plot import draw_graph
+from ..plot._explore.scenes import graph_scene
 from ..synthetic import sample
 from . import say
+from .looks import page_for, wants_page
 from .options import for_one_table, make_estimator
 from .outputs import check_picture, save_picture
 from .summary import say_what_was_found
@@ -50,11 +54,18 @@ def run(options: Namespace) -> int:
         noise=torch.tensor(0.1),
     )
     positions = list(nx.kamada_kawai_layout(truth.to_networkx(), weight=None).values())
+    title = f"Learned from the observed nodes' signals (F-score {score:.2f})"
+    if wants_page(options):
+        page_for(graph_scene(graph, None), options, title, positions).save(options.plot)
+    else:
+        _draw_both(truth, graph, positions, title, options.plot)
+    say(f"drew {options.plot}")
+    return 0
+
+
+def _draw_both(truth: Graph, graph: Graph, positions: Any, title: str, path: Path) -> None:
     figure = Figure(figsize=(12.5, 4.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     draw_graph(truth, positions=positions, title="The network", axes=left)
-    title = f"Learned from the observed nodes' signals (F-score {score:.2f})"
     draw_graph(graph, positions=positions, title=title, axes=right)
-    save_picture(figure, options.plot, dpi=100)
-    say(f"drew {options.plot}")
-    return 0
+    save_picture(figure, path, dpi=100)

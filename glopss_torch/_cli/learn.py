@@ -16,9 +16,9 @@ from ..io import Table, read_table, write_graph
 from ..io._graphs.read import read_graph
 from ..io._graphs.write import check_format, write_edge_list
 from . import say
-from .looks import check_look, look_of
+from .looks import check_look, look_of, page_for, wants_page
 from .options import PREPARED_METHODS, for_one_table, make_device, make_estimator, table_options
-from .outputs import check_outputs, check_picture, text_output
+from .outputs import check_outputs, text_output
 from .summary import say_findings, say_what_was_found, say_what_was_read
 
 
@@ -41,7 +41,12 @@ def run(options: Namespace) -> int:
             graph = with_warnings(graph, {0: doubts})
         if options.method == "auto":
             say("--method table also finds links that are negative or delayed")
-        if picture:
+        if picture and wants_page(options):
+            from ..plot._explore.scenes import graph_scene
+
+            page = page_for(graph_scene(graph, None), options, look["title"])
+            picture.write_text(page.html, "utf-8")
+        elif picture:
             from ..plot import draw_graph
 
             figure = draw_graph(graph, **look)
@@ -90,8 +95,6 @@ def _look(options: Namespace, names: list[str]) -> dict[str, Any]:
 def _check_paths(options: Namespace) -> None:
     if options.output:
         check_format(options.output.suffix[1:])
-    if options.plot:
-        check_picture(options.plot)
     check_look(options)
     inputs = ("input", "positions", "nodes", "checkpoint", "prior", "allowed")
     check_outputs([options.output, options.plot], [getattr(options, name) for name in inputs])

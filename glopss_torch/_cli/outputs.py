@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from .._core.files import check_distinct, replacing
 from ..io._graphs.write import write_columns
 
-_PICTURES = (".png", ".svg", ".pdf")
+_PICTURES = (".png", ".svg", ".pdf", ".html")
 
 
 def check_picture(path: Path) -> None:

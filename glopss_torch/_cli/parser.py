@@ -7,6 +7,7 @@ from typing import Any
 from .._core.choices import GRAPH_FORMATS
 from .shared_options import METHODS, add_estimator_options, add_method, add_table_options
 
+_PICTURES = "as .png, .svg or .pdf, or as .html for a page to explore"
 _COMMANDS = {  # each with its summary and an example
     "demo": (
         "make a network with hidden nodes, learn it, score it, draw it",
@@ -99,8 +100,9 @@ def _demo(parser: ArgumentParser) -> None:
         type=Path,
         default=Path("demo.png"),
         metavar="FILE",
-        help="where to draw it (default: demo.png)",
+        help=f"where to draw it, {_PICTURES} (default: demo.png)",
     )
+    parser.set_defaults(nodes=None)
 
 
 def _learn(parser: ArgumentParser) -> None:
@@ -120,7 +122,7 @@ def _learn(parser: ArgumentParser) -> None:
         help=f"where to write the graph, as .{', .'.join(GRAPH_FORMATS)} "
         "(default: an edge list on standard output)",
     )
-    add("--plot", type=Path, metavar="FILE", help="draw the graph, as .png, .svg or .pdf")
+    add("--plot", type=Path, metavar="FILE", help=f"draw the graph, {_PICTURES}")
 
     picture = parser.add_argument_group("the picture")
     _add_nodes(picture)
@@ -130,11 +132,7 @@ def _learn(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="a row for each node with x and y, or longitude and latitude",
     )
-    add(
-        "--color-by",
-        metavar="COLUMN",
-        help="colour the nodes by a column of --nodes, or by 'community'",
-    )
+    _add_color_by(picture)
     add(
         "--view",
         choices=("network", "matrix"),
@@ -175,7 +173,12 @@ def _batch(parser: ArgumentParser) -> None:
         help="write the group graph: each edge's mean weight, "
         "and as frequency its share of the graphs",
     )
-    add("--plot", type=Path, metavar="FILE", help="draw the group graph, as .png, .svg or .pdf")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help=f"draw the group graph, {_PICTURES} that also moves through the windows",
+    )
     add(
         "--window",
         type=int,
@@ -183,6 +186,10 @@ def _batch(parser: ArgumentParser) -> None:
         help="slide a window of N observations over one table; "
         "a longer one gives steadier graphs and blurs changes",
     )
+
+    picture = parser.add_argument_group("the picture")
+    _add_nodes(picture)
+    _add_color_by(picture)
 
     add = parser.add_argument_group("the run").add_argument
     add(
@@ -261,7 +268,7 @@ def _associate(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="a .csv of each pair's effect, p-value and q-value (default: standard output)",
     )
-    add("--plot", type=Path, metavar="FILE", help="draw the edges and the nodes that were found")
+    add("--plot", type=Path, metavar="FILE", help=f"draw what was found, {_PICTURES}")
     test = parser.add_argument_group("the test")
     _add_test_options(test, permutations=5000)
     add_method(test, None, otherwise="correlations, less what noise explains")
@@ -306,7 +313,7 @@ def _compare(parser: ArgumentParser) -> None:
         "--plot",
         type=Path,
         metavar="FILE",
-        help="draw both group graphs, with the differences marked",
+        help=f"draw both group graphs and their differences, {_PICTURES}",
     )
 
     test = parser.add_argument_group("the test")
@@ -332,8 +339,9 @@ def _changes(parser: ArgumentParser) -> None:
         "--plot",
         type=Path,
         metavar="FILE",
-        help="draw the evidence over time, and the graphs before and after",
+        help=f"draw the evidence over time, and the graphs before and after, {_PICTURES}",
     )
+    _add_nodes(parser.add_argument_group("the picture"))
     test = parser.add_argument_group("the test")
     _add_test_options(test, permutations=999)
     _add_block_length(test)
@@ -378,4 +386,12 @@ def _add_nodes(group: Any) -> None:
         "--nodes",
         metavar="FILE",
         help="a row of facts for each node; any coordinates in it place the nodes",
+    )
+
+
+def _add_color_by(group: Any) -> None:
+    group.add_argument(
+        "--color-by",
+        metavar="COLUMN",
+        help="colour the nodes by a column of --nodes, or by 'community'",
     )

@@ -17,10 +17,22 @@ MARKERS = "os^vP<X>p"
 _MAX_GROUPS = 20
 _MAX_LEVELS = 12  # more distinct numbers than this get a colour bar
 HIDDEN = "#D55E00"
+EDGE = "#44505c"
+NEGATIVE = "#C8102E"
+STRONGER = PALETTE[1]
+WEAKER = PALETTE[0]
+GROUND = "#7d8791"  # of what findings are drawn over
 _PLAIN = "#1d4f82"
-_OTHER = "#b0b0b0"
+OTHER = "#b0b0b0"
 
 Entries = list[tuple[Artist, str]]  # of a legend
+
+
+class EdgeScale(NamedTuple):
+    """From an edge's value to its width."""
+
+    top: float  # the value from which an edge is widest
+    widest: float  # in points
 
 
 class Look(NamedTuple):
@@ -29,6 +41,8 @@ class Look(NamedTuple):
     labels: bool
     legend: bool = True
     warnings: Sequence[str] = ()
+    marked: Sequence[str] = ()  # nodes that are named, whatever that covers
+    scale: EdgeScale | None = None  # to share with other panels
 
 
 class NodeGroup(NamedTuple):
@@ -109,7 +123,7 @@ def _groups(labels: list[str]) -> list[NodeGroup]:
     ungrouped = [node for node, label in enumerate(labels) if label not in shown]
     if ungrouped:
         groups.append(
-            NodeGroup("other" if len(counts) > len(shown) else "none", ungrouped, _OTHER, "o")
+            NodeGroup("other" if len(counts) > len(shown) else "none", ungrouped, OTHER, "o")
         )
     return groups
 

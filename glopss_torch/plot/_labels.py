@@ -1,5 +1,6 @@
 """As many of the nodes' names as can be read."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ class Label(NamedTuple):
     point: np.ndarray  # in the data's coordinates
     radius: float  # of its node, in points
     colour: str
-    priority: float  # the highest chooses its side first
+    priority: float  # the highest chooses its side first, and an infinite one is never left out
 
 
 def add_labels(axes: Axes, labels: list[Label]) -> None:
@@ -40,7 +41,7 @@ def add_labels(axes: Axes, labels: list[Label]) -> None:
     for place in sorted(range(len(labels)), key=lambda place: -labels[place].priority):
         offsets, boxes = _places(labels[place], centres[place], size)
         is_free = _is_inside(boxes, frame) & ~_overlaps(boxes, taken)
-        if is_free.any():
+        if is_free.any() or labels[place].priority == math.inf:
             taken = np.vstack([taken, boxes[is_free.argmax()]])
             chosen[place] = offsets[is_free.argmax()]
     for place in sorted(chosen):

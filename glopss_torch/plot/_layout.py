@@ -1,4 +1,6 @@
-"""Where the nodes stand, if the caller does not say."""
+"""Where the nodes stand."""
+
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -13,10 +15,30 @@ _PIVOTS = 50
 _GAP = 0.6
 
 
+def places_of(network: nx.Graph, positions: Any) -> dict[str, np.ndarray]:
+    """The caller's positions, with each hidden node amid its neighbours, or else a layout."""
+    if positions is None:
+        return layout(network)
+    observed = [node for node, is_hidden in network.nodes(data="hidden") if not is_hidden]
+    hidden = [node for node, is_hidden in network.nodes(data="hidden") if is_hidden]
+    if hasattr(positions, "detach"):  # a tensor, which may be on a GPU
+        positions = positions.detach().cpu().double()
+    points = np.asarray(positions, float)
+    if points.shape != (len(observed), 2) or not np.isfinite(points).all():
+        raise ValueError(f"positions has shape {points.shape}; pass finite [{len(observed)}, 2]")
+    place = dict(zip(observed, points, strict=True))
+    for node in hidden:
+        ties = [tie["weight"] for tie in network[node].values()]
+        place[node] = np.average([place[other] for other in network[node]], 0, ties)
+    return place
+
+
 def layout(network: nx.Graph) -> dict[str, np.ndarray]:
     """Each part alone, with a node to a unit of area, then packed in rows, the largest first."""
     if len(network) > _MAX_NODES:
-        raise ValueError(f"over {_MAX_NODES:,} nodes are too many to lay out; give positions")
+        raise ValueError(
+            f"over {_MAX_NODES:,} nodes are too many to lay out; give their `positions`"
+        )
     order = {node: place for place, node in enumerate(network)}
     parts = [sorted(part, key=order.__getitem__) for part in nx.connected_components(network)]
     parts.sort(key=len, reverse=True)

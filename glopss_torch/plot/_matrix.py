@@ -36,14 +36,18 @@ def draw_matrix(
     add_warnings(axes.figure, look.warnings)
 
     top = np.quantile(values[values > 0], 0.97) if shown == "weight" and values.any() else 1.0
+    is_negative = nx.to_numpy_array(network, nodes, weight="sign") < 0
+    is_signed = bool(is_negative.any())
     image = axes.imshow(
-        values[np.ix_(order, order)],
-        cmap="Blues",
-        vmin=0,
+        np.where(is_negative, -values, values)[np.ix_(order, order)],
+        cmap="RdBu" if is_signed else "Blues",
+        vmin=-top if is_signed else 0,
         vmax=top,
         interpolation="nearest" if len(nodes) < 700 else "auto",
     )
-    extend = "max" if values.max() > top else "neither"
+    extend = "neither"
+    if values.max() > top:
+        extend = "both" if is_signed else "max"
     axes.figure.colorbar(
         image,
         ax=axes,
@@ -51,7 +55,7 @@ def draw_matrix(
         shrink=0.4,
         pad=0.02,
         extend=extend,
-        label=f"edge {shown}",
+        label=f"edge {shown}, red for a negative link" if is_signed else f"edge {shown}",
     )
     named = look.labels and len(nodes) <= _MAX_LABELS
     labels = [shortened(nodes[node]) for node in order] if named else []

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from ._colours import HIDDEN, Colouring, Entries, Look, add_legend
 from ._edges import draw_edges
 from ._labels import Label, add_labels
-from ._layout import layout
+from ._layout import places_of
 from ._warnings import add_warnings
 
 _MAX_LABELS = 500
@@ -29,7 +29,7 @@ def draw_network(
 ) -> Axes:
     """Draw on the `axes`, or on those of a new figure, and return them."""
     hidden = [node for node, is_hidden in network.nodes(data="hidden") if is_hidden]
-    place = layout(network) if positions is None else _placed(network, positions, observed, hidden)
+    place = places_of(network, positions)
     points = np.array([place[node] for node in (*observed, *hidden)]).reshape(-1, 2)
     if axes is None:
         axes = _new_axes(points, colours)
@@ -37,7 +37,7 @@ def draw_network(
     square_inches = axes.bbox.width * axes.bbox.height / axes.figure.dpi**2
     area = float(np.clip(150 * square_inches / max(len(network), 1), 12, 60))
 
-    strengths, marks = draw_edges(axes, network, place, hidden, look.shown)
+    strengths, marks = draw_edges(axes, network, place, hidden, look)
     _draw_nodes(axes, points[: len(observed)], colours, area)
     axes.plot(*points[len(observed) :].T, ls="", zorder=4, **_DIAMOND)
     if hidden:
@@ -53,11 +53,14 @@ def draw_network(
     axes.set_axis_off()
     if look.title:  # before the names, as it takes space from the nodes
         axes.set_title(look.title, parse_math=False)
-    if look.labels and len(network) <= _MAX_LABELS:
-        # Hidden nodes choose their side first, and then the best connected.
+    if look.labels:
+        # Hidden and marked nodes choose their side first, and then the best connected.
+        priorities = dict.fromkeys(look.marked, math.inf)
+        if len(network) <= _MAX_LABELS:
+            priorities = dict(network.degree(observed)) | priorities
         labels = [
-            Label(node, place[node], area**0.5 / 2, colour="black", priority=network.degree(node))
-            for node in observed
+            Label(node, place[node], area**0.5 / 2, colour="black", priority=priority)
+            for node, priority in priorities.items()
         ]
         labels += [
             Label(node, place[node], radius=7, colour=HIDDEN, priority=math.inf) for node in hidden
@@ -88,19 +91,3 @@ def _draw_nodes(axes: Axes, points: np.ndarray, colours: Colouring, area: float)
         dots.set_cmap(dots.get_cmap().with_extremes(bad="#b0b0b0"))
         bar = axes.figure.colorbar(dots, ax=axes, location="bottom", shrink=0.4, pad=0.01)
         bar.set_label(colours.title or "", parse_math=False)
-
-
-def _placed(
-    network: nx.Graph, positions: Any, observed: list[str], hidden: list[str]
-) -> dict[str, np.ndarray]:
-    """The caller's positions, and each hidden node amid its neighbours."""
-    if hasattr(positions, "detach"):  # a tensor, which may be on a GPU
-        positions = positions.detach().cpu().double()
-    points = np.asarray(positions, float)
-    if points.shape != (len(observed), 2) or not np.isfinite(points).all():
-        raise ValueError(f"positions has shape {points.shape}; pass finite [{len(observed)}, 2]")
-    place = dict(zip(observed, points, strict=True))
-    for node in hidden:
-        ties = [tie["weight"] for tie in network[node].values()]
-        place[node] = np.average([place[other] for other in network[node]], 0, ties)
-    return place

@@ -8,6 +8,7 @@ from torch_geometric.data import Data
 from experiments import harness
 from experiments.__main__ import STUDIES, main
 from experiments.benchmarks.large import optimality_error
+from experiments.browser import has_browser
 from experiments.gnn.tasks import citations
 from glopss_torch import GLOPSS
 
@@ -26,6 +27,8 @@ def run_quickly(name, folder):
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_quick_mode(name, tmp_path, capsys, request):
+    if name == "page" and not has_browser():
+        pytest.skip("this needs chromium and chromedriver")
     if name in NEED_DATA:
         request.getfixturevalue("data")
     run_quickly(name, tmp_path)

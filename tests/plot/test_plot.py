@@ -1,11 +1,13 @@
 import io
+from dataclasses import replace
 from itertools import combinations
 
 import pytest
 import torch
 
-from glopss_torch import GLOPSS, Bootstrap, Graph, LatentGraph
-from glopss_torch.plot import draw_graph
+from glopss_torch import GLOPSS, Bootstrap, Graph, LatentGraph, compare, find_changes
+from glopss_torch._graph import with_weights
+from glopss_torch.plot import draw_changes, draw_comparison, draw_graph
 from tests.support import signals
 
 
@@ -92,3 +94,31 @@ def test_names_that_cannot_be_read_are_dropped_and_maps_keep_their_aspect():
 @pytest.mark.parametrize("nodes", [0, 1, 4])
 def test_a_graph_with_no_edge(nodes):
     draw_graph(Graph(torch.zeros(nodes, nodes)), color_by="community").savefig(io.BytesIO())
+
+
+def test_the_matrix_shows_signs():
+    graph = Graph(1 - torch.eye(3))
+    graph.sign = torch.tensor([[1.0, -1, 1], [-1, 1, 1], [1, 1, 1]])
+    (image,) = draw_graph(graph, view="matrix").axes[0].images
+    assert (image.get_array() < 0).sum() == 2
+    assert image.get_clim() == (-1, 1)
+
+
+def test_a_change_names_its_nodes_where_they_are_crowded_and_marks_their_edges():
+    x = torch.randn(9, 1200)
+    x = x[:8] + x[1:]
+    x[[1, 6], 700:] = x[[6, 1], 700:]
+    changes = find_changes(x, permutations=199, progress=False)
+    crowded = torch.cat([torch.rand(7, 2) / 1000, torch.ones(1, 2)])
+    _, before, after = draw_changes(changes, positions=crowded).axes
+    for axes in (before, after):
+        assert set(map(str, changes[0].nodes)) <= {label.get_text() for label in axes.texts}
+        assert sum(len(line.get_xdata()) == 2 for line in axes.lines) >= 2
+
+
+def test_both_groups_are_drawn_at_one_scale():
+    result = compare(*torch.randn(2, 8, 6, 100), permutations=99)
+    weaker = with_weights(result.first, result.first.adjacency / 4)
+    panels = draw_comparison(replace(result, second=weaker)).axes
+    first, second = (max(axes.collections[1].get_linewidths()) for axes in panels)
+    assert second < first / 2

@@ -22,6 +22,17 @@ def read_column(source: str, names: list[str], column: str) -> list[str]:
         return [rows.get(name, {}).get(column.lower(), "") for name in names]
 
 
+def read_facts(source: str, names: list[str]) -> dict[str, list[str]]:
+    """Every column but the names and the coordinates, in the order of the `names`."""
+    with reading(source):
+        header, _ = _by_name(source)
+    axes = next((axes for axes in _AXES if set(axes) <= set(header)), ())
+    left_out = {"name" if "name" in header else header[0], *axes}
+    return {
+        column: read_column(source, names, column) for column in header if column not in left_out
+    }
+
+
 def read_positions(
     source: str, names: list[str], needed: bool = True
 ) -> list[tuple[float, float]] | None:
