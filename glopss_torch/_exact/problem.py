@@ -154,11 +154,12 @@ def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimu
         return _nothing(graphs, device)
     converted = [_converted(part, device) for part in parts]
     lists = zip(*(part.on_pairs for part in converted), strict=True)
+    alphas = [part.alpha for part in converted if len(part.alpha)]
     values = zip(*(part.on_graphs for part in converted), strict=True)
     return Optimum(
         on_pairs=OnPairs._make(torch.cat(field, -1) for field in lists),
         on_graphs=OnGraphs._make(torch.stack(field).sum(0) for field in values),
-        alpha=sum((part.alpha for part in converted[1:]), converted[0].alpha),
+        alpha=torch.stack(alphas).sum(0) if alphas else LEFT_OUT_VALUES,
     )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.checks import NodeError, as_tensor, is_sparse
+from .._core.edges import EdgeList
 from .._core.guard import guarded
 from .._core.sparse import Entries, as_dense, entries_of
 from .._graph import Graph
@@ -65,10 +66,9 @@ class NeighborIndex(nn.Module):
 
     @property
     def graph(self) -> Graph:
-        size = (len(self.dual), len(self.dual))
-        return Graph(
-            torch.sparse_coo_tensor(self.edge_index, self.edge_weight, size, check_invariants=False)
-        )
+        once = self.edge_index[0] < self.edge_index[1]
+        source, target = self.edge_index[:, once]
+        return Graph(EdgeList(source, target, self.edge_weight[once], shape=(len(self.dual),)))
 
     def forward(self, y: Any) -> tuple[Tensor, Tensor]:
         """`edge_index`, whose row 0 counts stored points and row 1 new ones, and `edge_weight`.

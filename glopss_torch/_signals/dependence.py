@@ -234,7 +234,7 @@ def _lagged_sums(rows: Tensor) -> Tensor:
     length = rows.shape[-1]
     size = 2 ** math.ceil(math.log2(length + length // 4 + 1))
     spectrum = torch.fft.rfft(pad(rows, (0, size - length)))
-    return torch.fft.irfft(spectrum * spectrum.conj())[..., : length // 4 + 1]
+    return torch.fft.irfft(spectrum.real.square() + spectrum.imag.square())[..., : length // 4 + 1]
 
 
 def _z_squared(rows: Tensor, seen: Tensor, inflation: Tensor, lag: int) -> tuple[Tensor, Tensor]:
