@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from .._core.checks import NodeError, warn_unconverged
+from .._core.checks import NodeError, graphs_that_fit, warn_unconverged
 from .._core.edges import both_directions
 from .._core.layout import Layout
 from .numba import kernel
@@ -17,7 +17,7 @@ from .problem import Edges, Inputs, OnGraphs, Optimum, RaggedBatch, Settings, me
 from .ragged import line_up
 from .sparse.candidates import TooDenseError
 from .sparse.solve import has_few_dimensions, solve_sparse
-from .tensor.dense import solve_dense
+from .tensor.dense import BYTES_PER_PAIR, solve_dense
 from .triton.launch import say_handed_on, solve_by_kernel
 
 # Nodes from which a graph is solved on a list of pairs. Measured on a CPU, and a guess for a GPU.
@@ -25,7 +25,7 @@ _SPARSE_FROM = {"compiled": 3500, "auto": 4000, "newton": math.inf, "triton": ma
 _EARLY_FROM = 2000  # on a CPU, for points in few dimensions, or in very many
 _WIDE = 750_000  # nodes times features, from which float32 products save more than the list costs
 _SPARSE_FROM_IF_ALLOWED = 256
-_DENSE_FALLBACK = 4000  # nodes up to which a graph with too many candidates is solved densely
+_DENSE_FALLBACK = 8000  # nodes up to which a graph with too many candidates is solved densely
 _FAR_FROM_DEGREE = 2.0  # a factor
 
 
@@ -115,13 +115,19 @@ def _solve_if_large(batch: RaggedBatch, graph: int, nodes: int) -> Optimum | Non
         return None
     if solver == "triton":
         say_handed_on("long lists of pairs")
-    may_retry = solver != "sparse" and nodes <= _DENSE_FALLBACK and batch.distances is None
+    may_retry = solver != "sparse" and batch.distances is None and _fits_dense(batch, nodes)
     try:
         return solve_sparse(batch, graph, may_go_dense=may_retry)
     except TooDenseError:
         if not may_retry:
             raise
         return None
+
+
+def _fits_dense(batch: RaggedBatch, nodes: int) -> bool:
+    if nodes > _DENSE_FALLBACK:
+        return False
+    return graphs_that_fit(1, nodes, BYTES_PER_PAIR, batch.x.device, batch.x.shape[1]) > 0
 
 
 def _warn(found: OnGraphs, settings: Settings) -> None:

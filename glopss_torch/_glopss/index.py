@@ -1,7 +1,7 @@
 """Edges from new points to a stored set."""
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from .._core.sparse import Entries, as_dense, entries_of
 from .._graph import Graph
 from .._signals.named import split_names
 from .estimator import GLOPSS
-from .nearest import Nearest, among_dense, among_listed, among_points
+from .nearest import Nearest, among_dense, among_listed, among_points, prepare_stored
 
 _FORMAT = 1  # of the `state_dict`
 _HELD_VALUES = 2**22  # of the new points that are made dense at once
@@ -63,6 +63,7 @@ class NeighborIndex(nn.Module):
         self.num_features = x.shape[1]
         with torch.no_grad():
             self._store(x)
+        self._derive()
 
     @property
     def graph(self) -> Graph:
@@ -102,6 +103,19 @@ class NeighborIndex(nn.Module):
             if prefix + name in state:
                 setattr(self, name, torch.empty_like(state[prefix + name], device=buffer.device))
         super()._load_from_state_dict(state, prefix, *others)
+        self._derive()
+
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        """What `to`, `float` and their like call."""
+        super()._apply(*arguments, **options)
+        self._derive()
+        return self
+
+    def _derive(self) -> None:
+        """What every call would otherwise work out from the buffers."""
+        self._linkable = int(self.dual.isfinite().sum())
+        if self.points.shape[1]:
+            self._stored = prepare_stored(self.points, self.dual)
 
     def _store(self, x: Any) -> None:
         estimator = self.estimator
@@ -127,7 +141,7 @@ class NeighborIndex(nn.Module):
         self.register_buffer("edge_weight", weight)
 
     def _edges(self, y: Any) -> tuple[Tensor, Tensor]:
-        count = min(self.degree + 1, int(self.dual.isfinite().sum()))
+        count = min(self.degree + 1, self._linkable)
         if self.estimator.metric != "precomputed":
             found = self._among_points(y, count)
         elif is_sparse(y):
@@ -150,7 +164,7 @@ class NeighborIndex(nn.Module):
             part = slice(first, min(first + at_once, rows))
             try:
                 signals = self.estimator._prepare(self._features(y, entries, part), None)
-                found = among_points(signals, self.points, self.dual, count)
+                found = among_points(signals, self._stored, count)
             except NodeError as error:
                 problem = "among the new points, " + error.problem
                 raise NodeError(problem, [first + error.nodes[0], *error.nodes[1:]]) from None

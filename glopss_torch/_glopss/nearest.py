@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding
 
+from .._core.autograd import wants_gradient
 from .._core.checks import NodeError, as_tensor
 from .._core.precision import widest
 from .._core.sparse import Entries
@@ -31,98 +32,95 @@ class Nearest(NamedTuple):
     dtype: torch.dtype  # the caller's
 
 
-def among_points(new: Signals, stored: Tensor, dual: Tensor, count: int) -> Nearest:
+class Stored(NamedTuple):
+    """The stored points, and what a product in float32 needs of them."""
+
+    points: Tensor
+    dual: Tensor  # in the widest dtype
+    has_gaps: bool
+    centre: Tensor
+    size: float  # by which centred points are divided, so that float32 stays in range
+    centred: Tensor  # in float32
+    of_points: Tensor  # the squared length less λ, and less a bound on the rounding
+
+
+def prepare_stored(points: Tensor, dual: Tensor) -> Stored:
+    dual = dual.to(widest(dual.device))
+    wide = points.to(torch.promote_types(points.dtype, torch.float32))
+    centre = wide.nanmean(0).nan_to_num()
+    centred = wide - centre
+    size = float(centred.nan_to_num().abs().amax()) or 1.0
+    centred = centred.div_(size).float()
+    norms = centred.square().nansum(1)
+    shift = (dual / size**2).clamp_min(-_FAR).float()
+    return Stored(
+        points=points,
+        dual=dual,
+        has_gaps=bool(points.isnan().any()),
+        centre=centre,
+        size=size,
+        centred=centred,
+        of_points=norms - shift - rounding(points, torch.float32) * (norms + shift.abs()),
+    )
+
+
+def among_points(new: Signals, stored: Stored, count: int) -> Nearest:
     """A matrix product chooses the candidates, and differences then give their distances."""
     y = new.given
-    if y.device != stored.device:
-        raise ValueError(f"y is on {y.device} and the index on {stored.device}; move one with `to`")
-    has_gaps = new.has_gaps or bool(stored.isnan().any())
-    search = _GappySearch if has_gaps else _Search
-    rows = torch.arange(len(y), device=y.device)
-    values, partners = _settled(search(y, stored, dual), rows, count, count + _SPARE)
+    if y.device != stored.dual.device:
+        raise ValueError(f"y is on {y.device} and the index on {stored.dual.device}; move one")
+    if new.has_gaps:
+        stored = stored._replace(has_gaps=True)
+    at_once = max(64, (_TILE if y.is_cpu else _GPU_TILE) // len(stored.dual))
+    parts = []
+    for first in range(0, max(len(y), 1), at_once):
+        try:
+            parts.append(_settled(y[first : first + at_once], stored, count, count + _SPARE))
+        except NodeError as error:
+            raise NodeError(error.problem, [first + error.nodes[0], error.nodes[1]]) from None
+    values, partners = map(torch.cat, zip(*parts, strict=True))
     return Nearest(values=values, partners=partners, dtype=new.layout.dtype)
 
 
-class _Search:
-    """Lower bounds on z_qj − λ_j for all stored points, and the exact values for some."""
-
-    has_gaps = False
-
-    def __init__(self, y: Tensor, stored: Tensor, dual: Tensor) -> None:
-        self.y = y
-        self.stored = stored
-        self.dual = dual.to(widest(dual.device))
-        self._prepare()
-
-    def _prepare(self) -> None:
-        stored = self.stored.to(torch.promote_types(self.stored.dtype, torch.float32))
-        self._centre = stored[:: 1 + len(stored) // 32].mean(0)
-        centred = stored - self._centre
-        least, most = centred.aminmax()
-        self._size = max(-float(least), float(most)) or 1.0  # which keeps float32 in range
-        self._centred = centred.div_(self._size).float()
-        self._error = rounding(stored, torch.float32)
-        norms = torch.linalg.vector_norm(self._centred, dim=1).square()
-        shift = (self.dual / self._size**2).clamp_min(-_FAR).float()
-        self._of_stored = norms - shift - self._error * (norms + shift.abs())
-
-    def fill_bounds(self, rows: Tensor, tile: Tensor) -> tuple[Tensor, float]:
-        """Fill `tile` so that tile · unit + of_rows is a lower bound, and return those two."""
-        y = (self.y.detach()[rows] - self._centre).div_(self._size).float()
-        torch.addmm(self._of_stored, y, self._centred.T, alpha=-2, out=tile)
-        norms = torch.linalg.vector_norm(y, dim=1).square().to(self.dual)
-        return norms * ((1 - self._error) * self._size**2), self._size**2
-
-    def exact(self, rows: Tensor, partners: Tensor) -> Tensor:
-        """`[rows, candidates]`."""
-        return (
-            _Distances.apply(self.y, self.stored, rows, partners, self.has_gaps)
-            - self.dual[partners]
-        )
-
-
-class _GappySearch(_Search):
-    has_gaps = True
-
-    def _prepare(self) -> None:
-        self._centre = self.stored.to(self.dual).nanmean(0).nan_to_num()
-        self._centred = self.stored - self._centre
-        self._unit = float(self._centred.nan_to_num().square().sum(1).amax()) or 1.0
-
-    def fill_bounds(self, rows: Tensor, tile: Tensor) -> tuple[Tensor, float]:
-        z, norms, common = gap_distances(self.y.detach()[rows] - self._centre, self._centred)
-        if (common == 0).any():
-            row, column = (common == 0).nonzero()[0].tolist()
-            raise NodeError(_NO_OVERLAP, [int(rows[row]), column])
-        margin = torch.finfo(tile.dtype).eps * 4 * (norms + self.dual.abs().nan_to_num(posinf=0.0))
-        tile.copy_(((z - self.dual - margin) / self._unit).clamp_max(_FAR))
-        return self.dual.new_zeros(len(rows)), self._unit
-
-
-def _settled(search: _Search, rows: Tensor, count: int, candidates: int) -> tuple[Tensor, Tensor]:
+def _settled(y: Tensor, stored: Stored, count: int, candidates: int) -> tuple[Tensor, Tensor]:
     """The values and partners of those rows. One that rounding leaves open gets more candidates."""
-    stored = len(search.stored)
-    candidates = min(candidates, stored)
-    width = padded_width(stored)
-    at_once = max(64, (_TILE if rows.is_cpu else _GPU_TILE) // width)
-    buffer = rows.new_full((min(at_once, len(rows)), width), torch.inf, dtype=torch.float32)
-    all_values = []
-    all_partners = []
-    for part in rows.split(at_once):
-        tile = buffer[: len(part)]
-        of_rows, unit = search.fill_bounds(part, tile[:, :stored])
-        bounds, partners = smallest_in_rows(tile, candidates)
-        partners = partners.clamp_max(stored - 1).sort(1).values
-        values, partners = _rising(search.exact(part, partners), partners, count)
-        others = bounds.amax(1).to(values) * unit + of_rows
-        (unsure,) = (~(values[:, -1] < others)).nonzero(as_tuple=True)
-        if len(unsure) and candidates < stored:
-            again = _settled(search, part[unsure], count, 4 * candidates)
-            values = values.index_copy(0, unsure, again[0])
-            partners = partners.index_copy(0, unsure, again[1])
-        all_values.append(values)
-        all_partners.append(partners)
-    return torch.cat(all_values), torch.cat(all_partners)
+    size = len(stored.dual)
+    tile = y.new_empty(len(y), padded_width(size), dtype=torch.float32)
+    tile[:, size:] = torch.inf
+    fill = _fill_bounds_with_gaps if stored.has_gaps else _fill_bounds
+    of_rows = fill(y.detach(), stored, tile[:, :size])
+    bounds, partners = smallest_in_rows(tile, min(candidates, size))
+    del tile
+    partners = partners.clamp_max_(size - 1).sort(1).values
+    distances = _Distances.apply if wants_gradient(y) else _distances
+    values = distances(y, stored.points, partners, stored.has_gaps) - stored.dual[partners]
+    values, partners = _rising(values, partners, count)
+    others = (bounds.amax(1) + of_rows).to(values) * stored.size**2
+    is_sure = values[:, -1] < others
+    if candidates >= size or is_sure.all():
+        return values, partners
+    unsure = (~is_sure).nonzero().view(-1)
+    again = _settled(y[unsure], stored, count, 4 * candidates)
+    return values.index_copy(0, unsure, again[0]), partners.index_copy(0, unsure, again[1])
+
+
+def _fill_bounds(y: Tensor, stored: Stored, tile: Tensor) -> Tensor:
+    """The `tile` and the result, for each row, add up to a lower bound on (z − λ) / size²."""
+    y = (y - stored.centre).div_(stored.size).float()
+    torch.addmm(stored.of_points, y, stored.centred.T, alpha=-2, out=tile)
+    return torch.linalg.vector_norm(y, dim=1).square_().mul_(1 - rounding(y, torch.float32))
+
+
+def _fill_bounds_with_gaps(y: Tensor, stored: Stored, tile: Tensor) -> Tensor:
+    dual = stored.dual
+    z, norms, common = gap_distances(
+        y.to(dual) - stored.centre, stored.points.to(dual) - stored.centre
+    )
+    if (common == 0).any():
+        raise NodeError(_NO_OVERLAP, (common == 0).nonzero()[0].tolist())
+    margin = 4 * torch.finfo(tile.dtype).eps * (norms + dual.abs().nan_to_num(posinf=0.0))
+    tile.copy_(((z - dual - margin) / stored.size**2).clamp_max(_FAR))
+    return tile.new_zeros(len(y))
 
 
 def _rising(values: Tensor, partners: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -131,48 +129,47 @@ def _rising(values: Tensor, partners: Tensor, count: int) -> tuple[Tensor, Tenso
     return values.gather(1, order), partners.gather(1, order)
 
 
+def _distances(y: Tensor, stored: Tensor, partners: Tensor, has_gaps: bool) -> Tensor:
+    """From each row of `y` to its `partners`, with memory for the result alone."""
+    z = y.new_empty(partners.shape, dtype=widest(y.device))
+    for part, differences, stretch in _differences(y, stored, partners, has_gaps):
+        z[part] = torch.linalg.vector_norm(differences, dim=-1).to(z).square_() * stretch
+    return z
+
+
 class _Distances(torch.autograd.Function):
-    """From some rows of `y` to their `partners`, with memory for the result alone."""
+    forward = staticmethod(_distances)
 
     @staticmethod
-    def forward(
-        ctx: Any, y: Tensor, stored: Tensor, rows: Tensor, partners: Tensor, has_gaps: bool
-    ) -> Tensor:
-        ctx.has_gaps = has_gaps
-        ctx.save_for_backward(y, stored, rows, partners)
-        z = y.new_empty(partners.shape, dtype=widest(y.device))
-        for part, differences, stretch in _differences(y, stored, rows, partners, has_gaps):
-            z[part] = torch.linalg.vector_norm(differences, dim=-1).to(z).square_() * stretch
-        return z
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:3])
+        ctx.has_gaps = inputs[3]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None, None]:
-        y, stored, rows, partners = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        y, stored, partners = ctx.saved_tensors
         in_y = torch.zeros_like(y)
-        for part, differences, stretch in _differences(y, stored, rows, partners, ctx.has_gaps):
+        for part, differences, stretch in _differences(y, stored, partners, ctx.has_gaps):
             factors = (-2 * grad[part] * stretch).to(differences)
-            in_y[rows[part]] = (factors[..., None] * differences).sum(1).to(y)
-        return in_y, None, None, None, None
+            in_y[part] = (factors[..., None] * differences).sum(1)
+        return in_y, None, None, None
 
 
 def _differences(
-    y: Tensor, stored: Tensor, rows: Tensor, partners: Tensor, has_gaps: bool
+    y: Tensor, stored: Tensor, partners: Tensor, has_gaps: bool
 ) -> Iterator[tuple[slice, Tensor, Tensor | float]]:
     """Some rows, each partner less its new point, and the factor that makes up for gaps."""
     features = stored.shape[1]
     held = _IN_CACHE if y.is_cpu else _GPU_TILE
     at_once = max(1, held // (partners.shape[1] * features))
     dtype = torch.promote_types(y.dtype, stored.dtype)
-    for first in range(0, len(rows), at_once):
+    for first in range(0, len(y), at_once):
         part = slice(first, first + at_once)
-        differences = embedding(partners[part], stored).to(dtype).sub_(y[rows[part], None])
+        differences = embedding(partners[part], stored).to(dtype).sub_(y[part, None])
         if has_gaps:
-            yield (
-                part,
-                differences.nan_to_num(),
-                features / (~differences.isnan()).sum(-1).to(dtype),
-            )
+            common = (~differences.isnan()).sum(-1).to(dtype)
+            yield part, differences.nan_to_num(), features / common
         else:
             yield part, differences, 1.0
 

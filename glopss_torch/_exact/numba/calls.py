@@ -110,13 +110,18 @@ def _solve_source(
 
 
 def _new_room(size: int, graphs: int, rows: int) -> Room:
-    """Most of it is never written, and so it takes no memory."""
+    """Most of it is never written, and so it takes no memory.
+
+    The lists are one block. As several, they would lead glibc to give its heap back after every
+    call, and a graph of 1,000 nodes would spend half its time on getting that memory again.
+    """
+    block = np.empty((7, size))
     return Room(
-        pairs=np.empty((2, size), np.int64),
-        weight=np.empty(size),
-        cost=np.empty(size),
-        nearest=np.empty((2, size), np.int64),
-        slope=np.empty(size),
+        pairs=block[:2].view(np.int64),
+        weight=block[2],
+        cost=block[3],
+        nearest=block[4:6].view(np.int64),
+        slope=block[6],
         alpha=np.zeros(rows) if rows else _NO_VALUES,
         log_scale=np.zeros(graphs),
         residual=np.zeros(graphs),

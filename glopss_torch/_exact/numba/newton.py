@@ -24,7 +24,6 @@ from .records import Array, Iterate, NewtonResult, PairList
 from .trees import Peeling, new_peeling, shorten_steps, solve_by_peeling
 from .twins import pairs_between
 
-SMALL = 3000  # nodes, up to which plain Newton is faster than `newton_by_regions`
 _DEEP = 100.0  # a slack this many times what a node needs in all
 _TURN = 8  # steps on all nodes, within which an ordinary graph converges
 _TURNS = 4

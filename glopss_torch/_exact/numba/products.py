@@ -10,7 +10,7 @@ from ..._core.precision import exact_products
 from ..._signals.neighbours import COARSE, Metric, rounding
 from .distances import fill_pair_distances
 from .records import Array
-from .scans import Heaps, Tile, keep_smallest, keep_smallest_listed, list_negative
+from .scans import Smallest, Tile, keep_smallest, keep_smallest_listed, list_negative
 
 _ROWS = 256  # of a tile; fewer leave the product waiting for memory
 _COLUMNS = 4096  # with which a tile stays in the cache
@@ -84,10 +84,12 @@ class _Products:
         """For those rows or all, their partners of the least values, and a bound on the others."""
         rows = np.arange(len(self._x)) if rows is None else rows
         of_node = self.of_node(radius)
-        heaps = _new_heaps(len(of_node), count, of_node.dtype)
+        kept = _none_yet(len(of_node), count, of_node.dtype)
         for tile in self.tiles(rows):
-            keep_smallest(tile, of_node, heaps)
-        return heaps.partners[rows], heaps.largest[rows].astype(np.float64) * self._unit
+            keep_smallest(tile, of_node, kept)
+        return kept.partners[rows, :-1].astype(np.int64), kept.largest[rows].astype(
+            np.float64
+        ) * self._unit
 
     def tiles(self, rows: Array) -> Iterator[Tile]:
         """They cover every pair of those rows. A tile holds until the next one."""
@@ -131,10 +133,12 @@ def _multiplied(left: Tensor, right: Tensor, buffer: Tensor | None) -> Array:
         return torch.mm(left, right.T, out=out).numpy()
 
 
-def _new_heaps(nodes: int, count: int, dtype: np.dtype) -> Heaps:
-    return Heaps(
-        values=np.full((nodes, count), np.inf, dtype),
-        partners=np.full((nodes, count), -1),
+def _none_yet(nodes: int, count: int, dtype: np.dtype) -> Smallest:
+    values = np.full((nodes, count + 1), np.inf, dtype)
+    values[:, -1] = -np.inf
+    return Smallest(
+        values=values,
+        partners=np.full(values.shape, -1, np.int32),
         largest=np.full(nodes, np.inf, dtype),
     )
 
@@ -148,6 +152,6 @@ def pair_distances(x: Tensor, i: Tensor, j: Tensor) -> Tensor:
 
 def smallest_listed(i: Tensor, j: Tensor, values: Tensor, nodes: int, count: int) -> Tensor:
     """The places of each node's `count` least values in a list of pairs, or else −1."""
-    heaps = _new_heaps(nodes, count, np.dtype(np.float64))
-    keep_smallest_listed(i.contiguous().numpy(), j.contiguous().numpy(), values.numpy(), heaps)
-    return torch.from_numpy(heaps.partners)
+    kept = _none_yet(nodes, count, np.dtype(np.float64))
+    keep_smallest_listed(i.contiguous().numpy(), j.contiguous().numpy(), values.numpy(), kept)
+    return torch.from_numpy(kept.partners[:, :-1]).long()

@@ -12,10 +12,11 @@ import numpy as np
 
 from ..constants import BARRIER, STIFF
 from .jit import entry, inner
-from .newton import SMALL, newton
+from .newton import newton
 from .part import part_of
 from .records import Array, NewtonResult, PairList
 
+_SMALL = 8000  # nodes, up to which plain Newton is faster
 _WORST = 0.005  # the fraction of the nodes that seed a region
 _HOPS = 2
 _MAX_ROUNDS = 25
@@ -37,7 +38,7 @@ def newton_by_regions(
     """
     steps = 0
     usual_error = 1.0  # which all but the worst nodes are within
-    while free > SMALL and steps < min(_MAX_ROUNDS, max_iter - 1):
+    while free > _SMALL and steps < min(_MAX_ROUNDS, max_iter - 1):
         # Asking for a tenth of the error keeps the linear solve short.
         point = _newton(pairs, dual, free, max(tol, usual_error / 10), 1)
         if point.residual <= tol:

@@ -20,27 +20,27 @@ class Tile(NamedTuple):
     is_triangle: bool  # each pair stands once in all tiles, where its column is before its row
 
 
-class Heaps(NamedTuple):
-    """Each node's smallest values so far. The largest of those comes first."""
+class Smallest(NamedTuple):
+    """Each node's smallest values so far, in falling order."""
 
-    values: Array  # [nodes, count]
+    values: Array  # [nodes, count + 1], with −∞ in the last column
     partners: Array  # likewise
     largest: Array  # a copy of the first column, which a vector can load
 
 
 @entry
-def keep_smallest(tile: Tile, of_node: Array, heaps: Heaps) -> None:
-    """Offer each pair of the tile to the heap of its row, and in a triangle to both heaps."""
+def keep_smallest(tile: Tile, of_node: Array, kept: Smallest) -> None:
+    """Offer each pair of the tile to its row, and in a triangle to its column too."""
     columns = tile.products.shape[1]
     of_columns = of_node[tile.first_column :]
-    bars = heaps.largest[tile.first_column :]
+    bars = kept.largest[tile.first_column :]
     flags = new_flags(columns)
     found = np.empty(columns + WORD, np.uint32)
     for row, node in enumerate(tile.rows):
         products = tile.products[row]
         width = _width(tile, node)
         own = of_node[node]
-        bar = heaps.largest[node]
+        bar = kept.largest[node]
         for column in range(width):
             value = own + of_columns[column] - (products[column] + products[column])
             flags.is_set[column] = (value < bar) | ((value < bars[column]) & tile.is_triangle)
@@ -49,17 +49,17 @@ def keep_smallest(tile: Tile, of_node: Array, heaps: Heaps) -> None:
             other = tile.first_column + hit
             if hit < width and other != node:
                 value = own + of_columns[hit] - (products[hit] + products[hit])
-                _offer(heaps, node, other, value)
+                _offer(kept, node, other, value)
                 if tile.is_triangle:
-                    _offer(heaps, other, node, value)
+                    _offer(kept, other, node, value)
 
 
 @entry
-def keep_smallest_listed(i: Array, j: Array, values: Array, heaps: Heaps) -> None:
-    """Offer each pair of a list to both its heaps, with its place in the list for a partner."""
+def keep_smallest_listed(i: Array, j: Array, values: Array, kept: Smallest) -> None:
+    """Offer each pair of a list to both its ends, with its place in the list for a partner."""
     for pair in range(len(values)):
-        _offer(heaps, i[pair], pair, values[pair])
-        _offer(heaps, j[pair], pair, values[pair])
+        _offer(kept, i[pair], pair, values[pair])
+        _offer(kept, j[pair], pair, values[pair])
 
 
 @entry
@@ -95,24 +95,22 @@ def _width(tile: Tile, node: int) -> int:
 
 
 @leaf
-def _offer(heaps: Heaps, node: int, partner: int, value: float) -> None:
-    """Put the value in the place of the node's largest, if it is smaller."""
-    if not value < heaps.largest[node]:
+def _offer(kept: Smallest, node: int, partner: int, value: float) -> None:
+    """Insert the value if it is below the node's largest, which then leaves.
+
+    A loop with no branch runs in vectors, and beats a heap.
+    """
+    if not value < kept.largest[node]:
         return
-    values = heaps.values[node]
-    partners = heaps.partners[node]
-    last = np.uint64(len(values) - 1)
-    one = np.uint64(1)  # unsigned, so that Numba does not test for a negative index
-    place = np.uint64(0)
-    child = one
-    while child <= last:
-        child += np.uint64(values[min(child + one, last)] > values[child])
-        if values[child] <= value:
-            break
-        values[place] = values[child]
-        partners[place] = partners[child]
-        place = child
-        child = place + place + one
-    values[place] = value
-    partners[place] = partner
-    heaps.largest[node] = values[0]
+    values = kept.values[node]
+    partners = kept.partners[node]
+    new = np.int32(partner)
+    for rank in range(len(values) - 1):
+        own = values[rank]
+        following = values[rank + 1]
+        of_following = partners[rank + 1]
+        stays = partners[rank] if own <= value else new
+        partners[rank] = of_following if following > value else stays
+        least = value if value < own else own
+        values[rank] = following if following > value else least
+    kept.largest[node] = values[0]

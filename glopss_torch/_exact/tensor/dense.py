@@ -16,7 +16,7 @@ from .group import AtScale, PaddedGraphs, as_lists, first_scale, fits_float32, m
 from .iteration import NewtonResult
 from .quick import solve_matrices
 
-_BYTES_PER_PAIR = 80  # at the peak
+BYTES_PER_PAIR = 80  # at the peak
 # On a GPU, padding is cheaper than another group. So a batch of up to this many padded pairs is one
 # group, and a larger one has groups whose sizes differ by this ratio.
 _ONE_GROUP = 2**21
@@ -47,9 +47,9 @@ def padded_groups(batch: RaggedBatch, graphs: Sequence[int]) -> Iterator[list[in
     signals = batch.x.shape[1]
     for places in size_groups(sizes, ratio=torch.inf if is_small else _PADDING):
         nodes = max(sizes[place] for place in places)
-        check_fits(1, nodes, _BYTES_PER_PAIR, batch.x.device, signals)
+        check_fits(1, nodes, BYTES_PER_PAIR, batch.x.device, signals)
         at_once = max(
-            1, graphs_that_fit(len(places), nodes, _BYTES_PER_PAIR, batch.x.device, signals)
+            1, graphs_that_fit(len(places), nodes, BYTES_PER_PAIR, batch.x.device, signals)
         )
         for first in range(0, len(places), at_once):
             yield [graphs[place] for place in places[first : first + at_once]]
