@@ -20,7 +20,7 @@ GROUPS = {
         "trust",
         "unrelated",
     ),
-    "data_sets": ("studies", "groups", "changes"),
+    "data_sets": ("studies", "groups", "changes", "limits"),
     "benchmarks": (
         "layer",
         "widths",

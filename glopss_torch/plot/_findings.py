@@ -20,6 +20,7 @@ from ._network import draw_network
 from ._warnings import add_warnings
 
 _CLEAR_CHANGE = 0.75  # of an edge's larger weight, from which it counts as lost or gained
+_LEAST_CHANGE = 0.25  # of a heavy edge's weight; light edges come and go by chance
 _MOST_DRAWN = 3  # changes whose graphs are drawn
 
 
@@ -44,6 +45,7 @@ def draw_comparison(
     body, footer = figure.subfigures(2, height_ratios=heights, squeeze=False).flat
     add_warnings(footer, result.warnings)
     panels = body.subplots(1, 2)
+    figure.draw_without_rendering()  # so that both have their size, which decides that of a node
     points = shared_layout(graphs, positions)
     differing = (result.node_p_values <= level).nonzero().view(-1).tolist()
     pairs = (result.edge_p_values <= level).triu(1).nonzero().tolist()
@@ -147,6 +149,7 @@ def _draw_change(row: Any, change: Change, points: np.ndarray) -> None:
     is_changed = np.abs(after - before) > _CLEAR_CHANGE * np.maximum(after, before)
     is_changed &= np.triu(is_marked | is_marked[:, None])
     scale = _shared_scale(graphs)
+    is_changed &= np.abs(after - before) > _LEAST_CHANGE * scale.top
     titles = (f"before {_when(change)}", "after it")
     for axes, graph, title, is_later in zip(
         row.subplots(1, 2), graphs, titles, (False, True), strict=True

@@ -13,7 +13,16 @@ from experiments.gnn.tasks import citations
 from glopss_torch import GLOPSS
 
 NEED_DATA = ("real", "traffic", "bad_graph", "fields", "groups", "changes", "points")
-PEERS = ("cvxpylayers", "gglasso", "graph_learn", "pynndescent", "ruptures", "tigramite", "umap")
+PEERS = (
+    "cvxpylayers",
+    "gglasso",
+    "graph_learn",
+    "nilearn",
+    "pynndescent",
+    "ruptures",
+    "tigramite",
+    "umap",
+)
 
 
 def run_quickly(name, folder):

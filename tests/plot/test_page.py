@@ -67,8 +67,9 @@ def cells(page, column=0):
 
 def test_search_click_and_sort(show):
     page = show(explore(GRAPH))
-    page.search("N7")
-    assert cells(page) == neighbours(GRAPH, 7)
+    for node in range(12):
+        page.search(f"N{node}")
+        assert cells(page) == neighbours(GRAPH, node)
     page.click("n2")
     assert cells(page) == neighbours(GRAPH, 2)
     assert page.text("chosen").startswith(f"n2 has {len(neighbours(GRAPH, 2))} of")

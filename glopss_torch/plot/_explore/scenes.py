@@ -26,7 +26,7 @@ from .._grounds import (
 from .scene import MOST_EDGES, Frame, Scene, Timeline, check_size, frame_of, on_the_same_nodes
 
 _THRESHOLDS = ("frequency", "probability", "weight")  # the first that a graph has is drawn
-_TICKS = 3
+_TICKS = 2
 
 
 def graph_scene(graph: Graph, names: Sequence[Any] | None) -> Scene:
@@ -91,7 +91,7 @@ def changes_scene(changes: Changes) -> Scene:
         labels=[f"{when(start)} to {when(end - 1)}" for start, end in pairwise(starts)],
         starts=starts,
         ticks={place: when(place) for place in _tick_places(changes.length)},
-        curve_title="How much the graphs before and after differ; lines mark changes",
+        curve_title="Evidence for a change; orange lines mark those found",
         curve=(positions, scores),
         changes=starts[1:-1],
     )

@@ -208,6 +208,7 @@ function showTable(page, own, chosen) {
     return row;
   });
   fill(page.rows, rows);
+  page.table.view.change.emit(); // or Bokeh would keep the old rows, if there are as many
   if (chosen != null) {
     page.chosen.text = `${names[chosen]}${page.facts[chosen]} has ${own.length} of these edges.`;
     if ("direction" in page.edges.data) {

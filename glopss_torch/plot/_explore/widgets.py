@@ -311,7 +311,7 @@ def _time(timeline: Timeline) -> dict[str, Any]:
         sizing_mode="stretch_width",
         name="time",
     )
-    now = models.BoxAnnotation(fill_color=_NOW, fill_alpha=0.3, line_color=None)
+    now = models.BoxAnnotation(fill_color=_NOW, fill_alpha=0.3, line_color=None, level="underlay")
     curve = _chart(timeline, timeline.curve_title, now)
     times, values = (np.asarray(part, float) for part in timeline.curve)
     curve.line(times, values, color=WEAKER, line_width=2, name="curve")
