@@ -40,14 +40,17 @@ BALANCED = {
     f"balanced-{solver}": partial(GLOPSS, balanced=True, solver=solver)
     for solver in ("auto", "newton", "sparse")
 }
-EXACT |= BALANCED
-DIFFERENTIABLE = EXACT | {
-    "unrolled": lambda **options: UnrolledGLOPSS.from_pretrained(**options).train(),
-    "unrolled-svd": partial(UnrolledGLOPSS, 8, regularizer="low_rank", tol=None),
-    "primal-dual": lambda **options: Unrolled(PrimalDual(8), **options),
-    "dual-gradient": lambda **options: Unrolled(DualGradient(8), **options),
-    "neural": NeuralGLOPSS.from_pretrained,
-}
+DIFFERENTIABLE = (
+    EXACT
+    | BALANCED
+    | {
+        "unrolled": lambda **options: UnrolledGLOPSS.from_pretrained(**options).train(),
+        "unrolled-svd": partial(UnrolledGLOPSS, 8, regularizer="low_rank", tol=None),
+        "primal-dual": lambda **options: Unrolled(PrimalDual(8), **options),
+        "dual-gradient": lambda **options: Unrolled(DualGradient(8), **options),
+        "neural": NeuralGLOPSS.from_pretrained,
+    }
+)
 ESTIMATORS = DIFFERENTIABLE | {"latent": LatentLaplacian}
 # These work on ranks or resamples, and may rightly find no edge.
 FOR_TABLES = {

@@ -9,7 +9,15 @@ import pytest
 import torch
 from torch_geometric.data import Data
 
-from glopss_torch import GLOPSS, NeuralGLOPSS, Solution, TableGLOPSS, TableGraph, UnrolledGLOPSS
+from glopss_torch import (
+    GLOPSS,
+    NeighborIndex,
+    NeuralGLOPSS,
+    Solution,
+    TableGLOPSS,
+    TableGraph,
+    UnrolledGLOPSS,
+)
 from glopss_torch.batch import Report
 from glopss_torch.io._graphs.read import read_graph
 from glopss_torch.synthetic import sample_table
@@ -22,6 +30,7 @@ SECOND = STORED.with_name("2")
 THIRD = STORED.with_name("3")
 FOURTH = STORED.with_name("4")
 SIXTH = STORED.with_name("6")
+SEVENTH = STORED.with_name("7")
 COLD_LOAD = """
 import sys, torch
 for path in sys.argv[1:]:
@@ -219,6 +228,20 @@ def test_pickled_results_of_tests_and_features(sixth):
     assert_same(others["learner"](expected["x"]), expected["adjacency"]["dual_gradient"], 1e-5)
 
 
+def test_graphs_of_points_their_index_and_an_association():
+    stored = torch.load(SEVENTH / "pickles.pt", weights_only=False)
+    expected = torch.load(SEVENTH / "expected.pt")
+    x = expected["x"]
+    loaded = NeighborIndex(GLOPSS(balanced=True), x[:3])
+    loaded.load_state_dict(torch.load(SEVENTH / "index.pt"))
+    for index in (loaded, stored["index"], stored["affinity"].index_):
+        assert_same(index(x[:2] + 0.1)[1], expected["new"])
+    program = torch.export.load(SEVENTH / "balanced.pt2").module()
+    for graph in (stored["balanced"](x), program(x)):
+        assert_same(graph, expected["balanced"])
+    assert len(stored["association"].to_pandas()) == 15
+
+
 def test_pickles_load_with_no_earlier_import():
     paths = [*STORED.glob("pickles/*.pt"), *STORED.parent.glob("*/pickles.pt")]
     finish(launch("-c", COLD_LOAD, *paths, command=[sys.executable]))
@@ -298,4 +321,11 @@ def test_a_batch_folder_of_the_table_method_resumes(sixth, glopss, tmp_path):
     frame.to_csv(tmp_path / "tables/one.csv", index=False, lineterminator="\n")
     shutil.copytree(SIXTH / "batch_table", tmp_path / "out", copy_function=shutil.copy)
     message = glopss("batch", tmp_path / "tables", "-o", tmp_path / "out", "--method", "table")[2]
+    assert "1 were there already" in message
+
+
+def test_a_batch_folder_of_version_3_resumes(glopss, tmp_path):
+    np.save(tmp_path / "stack.npy", torch.load(SEVENTH / "expected.pt")["x"].numpy().T[None])
+    shutil.copytree(SEVENTH / "batch", tmp_path / "out", copy_function=shutil.copy)
+    message = glopss("batch", tmp_path / "stack.npy", "-o", tmp_path / "out", "--balanced")[2]
     assert "1 were there already" in message

@@ -60,8 +60,11 @@ class Layout(NamedTuple):
         With no `tol`, any finite residual counts as converged.
         """
         residual = self.unflatten(residual)
+        mask = None  # and not `given_mask`, a property that torch 2.10 cannot trace
+        if self.mask is not None:
+            mask = self.unflatten(self.mask)
         return {
-            "mask": self.given_mask,
+            "mask": mask,
             "converged": residual.isfinite() if tol is None else residual.le(tol),
             "iterations": self.unflatten(iterations),
             "residual": residual.to(dtype=self.dtype),

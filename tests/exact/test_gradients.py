@@ -6,7 +6,16 @@ from torch.autograd import forward_ad, gradcheck
 from torch.func import functional_call
 
 from glopss_torch import GLOPSS, NeuralGLOPSS, UnrolledGLOPSS, solve
-from tests.support import DIFFERENTIABLE, EXACT, assert_same, assert_valid, each, signals, squared
+from tests.support import (
+    BALANCED,
+    DIFFERENTIABLE,
+    EXACT,
+    assert_same,
+    assert_valid,
+    each,
+    signals,
+    squared,
+)
 
 X = signals(7, 5)
 DIRECTION = torch.randn(7, 7, generator=torch.Generator().manual_seed(1)).double()
@@ -35,7 +44,7 @@ def gradient(estimator, x=X, scale=1.0):
 @each(DIFFERENTIABLE)
 @pytest.mark.parametrize("options", [{}, {"standardize": True}, {"nan_policy": "omit"}], ids=str)
 def test_gradcheck_in_x(make, options, device):
-    exact = make in EXACT.values()
+    exact = make in (EXACT | BALANCED).values()
     estimator = make(**options, **{"tol": 1e-12} if exact else {}).to(device)
     x = X.to(device)
     gaps = torch.zeros_like(x)
@@ -127,7 +136,7 @@ IN_PLAIN_OPERATIONS = (
 
 
 def tight(name):
-    return DIFFERENTIABLE[name](**{"tol": 1e-12} if name in EXACT else {})
+    return DIFFERENTIABLE[name](**{"tol": 1e-12} if name in EXACT | BALANCED else {})
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)

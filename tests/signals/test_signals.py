@@ -10,6 +10,7 @@ import torch
 from glopss_torch import GLOPSS, ConvergenceWarning, UnrolledGLOPSS, solve
 from glopss_torch.metrics import f_score
 from tests.support import (
+    BALANCED,
     DIFFERENTIABLE,
     ESTIMATORS,
     EXACT,
@@ -21,7 +22,7 @@ from tests.support import (
 )
 
 X = signals()
-NEWTON = {name: EXACT[name] for name in ("compiled", "newton", "sparse")}
+NEWTON = {name: EXACT[name] for name in ("compiled", "newton", "sparse")} | BALANCED
 pytestmark = pytest.mark.filterwarnings("ignore:a graph has mean degree")
 
 
@@ -209,7 +210,7 @@ def test_modules_round_trip(make, tmp_path):
         assert_same(other(X), expected, 1e-12)
 
 
-@each(EXACT)
+@each(EXACT | BALANCED)
 def test_running_out_warns(make):
     with pytest.warns(ConvergenceWarning):
         assert not make(max_iter=1)(X).converged
@@ -256,7 +257,7 @@ def test_identical_nodes_leave_the_others_their_edges(make, copies):
     assert (make(6)(x).adjacency[:150, :150] > 0).sum() / 150 == pytest.approx(6, rel=0.2)
 
 
-@each(EXACT)
+@each(EXACT | BALANCED)
 def test_ties_that_put_the_degree_out_of_reach_are_said(make):
     with pytest.warns(UserWarning, match="mean degree 39.0 where 3 was asked for"):
         make(3)(torch.eye(40).double())
