@@ -31,6 +31,12 @@ def _files_of_the_manual(tmp_path, monkeypatch):
     pd.DataFrame({"source": ["n0", "n1"], "target": ["n2", "n5"]}).to_csv("known.csv", index=False)
 
 
+def run(code, namespace):
+    if "import scanpy" in code:  # which the tests do not install; its recipe comes last
+        pytest.importorskip("scanpy")
+    exec(code, namespace)
+
+
 @pytest.mark.usefixtures("_files_of_the_manual")
 @pytest.mark.filterwarnings("ignore::glopss_torch.ConvergenceWarning")  # of the shortened training
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -42,7 +48,7 @@ def test_code_and_links(page, glopss):
         assert language in ("python", "bash", "text", "{toctree}", "{eval-rst}")
         if language == "python":
             with redirect_stdout(io.StringIO()) as output:
-                exec(code, namespace)
+                run(code, namespace)
             printed = output.getvalue()
         if language == "text" and printed:
             assert printed.split() == code.split()
@@ -52,6 +58,8 @@ def test_code_and_links(page, glopss):
         printed = ""
         for line in code.splitlines():
             program, *arguments = shlex.split(line, comments=True)
+            if program == "pip":
+                continue
             if program == "make":  # a dry run, since these tests are what it runs
                 subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
                 continue

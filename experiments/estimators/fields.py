@@ -161,14 +161,14 @@ def _summary(rows: pd.DataFrame) -> pd.DataFrame:
     """A method that ran out of time on a table has no mean over it."""
     is_simulated = rows.table.isin(data.SIMULATED)
     parts = {
-        "with directions and delays": rows[rows.set == "fields"],
-        "of neighbours": rows[rows.set == "signals"],
+        "with a directed graph": rows[rows.set == "fields"],
+        "with an undirected graph": rows[rows.set == "signals"],
         "measured": rows[~is_simulated],
         "simulated": rows[is_simulated],
     }
     precision = pivot(rows, "table", "method", "precision")
     finished = precision.dropna().index
-    parts["that all finish"] = rows[rows.table.isin(finished)]
+    parts["that PCMCI+ finishes"] = rows[rows.table.isin(finished)]
     summary = pd.DataFrame(index=precision.columns)
     for title, part in parts.items():
         if len(part):

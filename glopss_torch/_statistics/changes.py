@@ -95,7 +95,7 @@ def find_changes(
     """Find the times at which some nodes of one long table got other neighbours.
 
     It looks at correlations within blocks, so a change of level or of units alone seldom counts.
-    A change within about a twelfth of a stretch from its end is not found.
+    A change needs two blocks on each side, so one in the first or last tenth may be missed.
 
     Args:
         x: `[nodes, observations]` in time order, or a DataFrame, or a `Table`. Gaps are fine, but
