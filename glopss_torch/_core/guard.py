@@ -1,5 +1,6 @@
 """Keep autocast, `torch.compile` and autograd out of code whose loops depend on the data."""
 
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -19,9 +20,14 @@ def guarded(function: Callable[..., Result], like: Any, *args: Any) -> Result:
             "this estimator's steps depend on the values of its input, so torch.jit.trace, "
             "torch.export and ONNX cannot record it; export GLOPSS, or store this one with `save`"
         )
-    if torch.compiler.is_compiling():
-        # Not a decorator, which would import the compiler along with this package.
-        return torch.compiler.disable(guarded)(function, like, *args)
+    # A decorator would import the compiler along with this package. And `is_compiling` is
+    # False in a function that the compiler has given up, while it still takes those below.
+    if "torch._dynamo" in sys.modules:
+        return torch.compiler.disable(_in_full_precision)(function, like, *args)
+    return _in_full_precision(function, like, *args)
+
+
+def _in_full_precision(function: Callable[..., Result], like: Any, *args: Any) -> Result:
     device = like.device if isinstance(like, torch.Tensor) else torch.device("cpu")
     autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
         device.type
