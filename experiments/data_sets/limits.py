@@ -48,7 +48,7 @@ def _hidden_lights(folder: Any, rows: int | None) -> Rows:
             frozenset(pair) not in true_pairs
             for pair in zip(edges.source, edges.target, strict=True)
         ]
-        among_lit = edges[is_false & edges.source.isin(lit) & edges.target.isin(lit)]
+        among_lit = edges[np.array(is_false) & edges.source.isin(lit) & edges.target.isin(lit)]
         touched = [set(seen.columns[(ties > 0).tolist()]) for ties in latent.hidden_weights.T]
         measures = {
             "`TableGLOPSS`: false edges between the lights' sensors": len(among_lit),
