@@ -32,7 +32,8 @@ class Model(NamedTuple):
     def t_squared(self, orders: Tensor) -> Tensor:
         """`[orders, pairs]`. For several groups, it is the mean over each against the rest."""
         orders = orders.to(self.residuals.device)
-        columns = self.basis[orders].mT  # [orders, columns, units]
+        # [orders, columns, units]. If contiguous, all orders share one pass over the residuals.
+        columns = self.basis[orders].mT.contiguous()
         coefficients = columns @ self.residuals
         total = torch.zeros_like(coefficients[:, 0])
         for contrast, weights in zip(self.contrasts.T, self.weights.T, strict=True):
