@@ -71,9 +71,8 @@ class Browser:
         return self.ask(name, f"view.shadow_el.querySelector({selector!r})")
 
     def search(self, text: str) -> None:
-        field = self.element("search", "input")
-        field.send_keys(Keys.CONTROL, "a")
-        field.send_keys(text or Keys.BACKSPACE, Keys.ENTER)
+        select_all = Keys.CONTROL + "a" + Keys.NULL
+        self.element("search", "input").send_keys(select_all, text or Keys.BACKSPACE, Keys.ENTER)
         self.settle()
 
     def choose(self, name: str, option: str) -> None:
