@@ -115,7 +115,7 @@ def _by_conjugate_gradients(
     """At one size for all graphs, so that each is as accurate as if it were alone."""
     size = _by_graph(rhs.abs(), owner, "amax").clamp_min(torch.finfo(rhs.dtype).tiny)
     all_edges = rhs.new_ones(1, len(pairs.i), 1)
-    return pairs.solve(all_edges, curvature, rhs / size, rtol) * size
+    return pairs.solve_iteratively(all_edges, curvature, rhs / size, rtol) * size
 
 
 def _refined(

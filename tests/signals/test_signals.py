@@ -242,8 +242,10 @@ def test_proportional_nodes_are_duplicates(make, dtype, by_caller):
 
 
 @each(NEWTON)
-@pytest.mark.parametrize("noise", [1e-9, 1e-7, 1e-5, 1e-3])
-def test_nearly_proportional_nodes_converge(make, noise):
+@pytest.mark.parametrize("noise", [1e-11, 1e-9, 1e-7, 1e-5, 1e-3])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_nearly_proportional_nodes_converge(make, noise, seed):
+    torch.manual_seed(seed)
     x = X[[0, 0, 0, 1]] + noise * torch.randn(4, 40).double()
     w = make(1)(x).adjacency
     assert 0.1 < w.max() < 1.5

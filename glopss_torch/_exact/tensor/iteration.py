@@ -213,8 +213,13 @@ def _step(
     if not accurate:
         rough = residual.maximum(0.1 * tol / residual).amax().clamp_max(0.03)
         rtol = rough.where(stiffness.amax() <= OUTLIER, ACCURATE)
-    step = pairs.solve(slack.relu(), (goal / reach).clamp_min(SINGULAR), descent, rtol)
-    step = step.where(wanted, 0.0)
+    # A node with no edge cannot make the Hessian singular, and a floor would make it crawl.
+    floor = torch.where(gap < 0, SINGULAR, torch.full_like(gap, torch.finfo(gap.dtype).tiny))
+    step = pairs.solve(slack.relu(), (goal / reach).maximum(floor), descent, rtol)
+    # The neighbour at that edge moves too, which matters where the outlier's weight is tiny.
+    is_outlier = (gap >= 0) & (stiffness > OUTLIER)
+    to_edge = pairs.smallest(-slack - pairs.spread(step.where(~is_outlier, 0.0))) + goal
+    step = torch.where(is_outlier, step.minimum(to_edge), step).where(wanted, 0.0)
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
     change = pairs.spread(step)
     slope = (descent * step).sum(1, keepdim=True)

@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from ..constants import ACCURATE
+
 _CHECK_EVERY = 8  # conjugate-gradient steps between two looks at the error, each of which waits
+_DIRECT_NODES = 256  # up to which a list's matrix is cheap to factor
 
 
 class PairOperations(Protocol):
@@ -78,6 +81,16 @@ class SparsePairs(NamedTuple):
         return values.index_select(0, self.i).add_(values.index_select(0, self.j)).view(1, -1, 1)
 
     def solve(self, weights: Tensor, diagonal: Tensor, rhs: Tensor, rtol: Any) -> Tensor:
+        """An accurate step is asked of a nearly singular system, where iterating is slow."""
+        if self.nodes > _DIRECT_NODES or rtol > ACCURATE:
+            return self.solve_iteratively(weights, diagonal, rhs, rtol)
+        upper = weights.new_zeros(1, self.nodes, self.nodes)
+        upper[0, self.i, self.j] = weights.reshape(-1)
+        return DENSE.solve(upper + upper.mT, diagonal, rhs, rtol)
+
+    def solve_iteratively(
+        self, weights: Tensor, diagonal: Tensor, rhs: Tensor, rtol: Any
+    ) -> Tensor:
         """By conjugate gradients with Jacobi's preconditioner, to a relative residual of `rtol`."""
         edges = weights.sign()
         preconditioner = diagonal + self.degrees(edges)
