@@ -263,7 +263,7 @@ def test_the_memory_check_counts_long_signals(monkeypatch):
 
 
 @pytest.mark.parametrize("is_older", [True, False])
-def test_tensorfloat32_brings_no_float64_and_stays_as_it_was_set(is_older, monkeypatch):
+def test_tensorfloat32_brings_no_float64_and_stays_as_it_was_set(is_older):
     products = set()
 
     def note(name, args, result):
@@ -273,7 +273,7 @@ def test_tensorfloat32_brings_no_float64_and_stays_as_it_was_set(is_older, monke
     if is_older:
         torch.set_float32_matmul_precision("high")
     else:
-        monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "tf32")
+        torch.backends.mkldnn.matmul.fp32_precision = "tf32"
     try:
         with Watch(note):
             NeuralGLOPSS.from_pretrained()(X.float())
