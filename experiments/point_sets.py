@@ -1,6 +1,6 @@
 """Labelled sets of points, prepared as their users do."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -49,4 +49,8 @@ def _cells(counts: np.ndarray) -> np.ndarray:
     return x[:, np.sort(np.argsort(-x.var(0), kind="stable")[:_GENES])]
 
 
-_PREPARE = {"text": _text, "cells": _cells, "other": np.asarray}
+_PREPARE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "text": _text,
+    "cells": _cells,
+    "other": np.asarray,
+}

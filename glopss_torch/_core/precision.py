@@ -36,7 +36,7 @@ def exact_products(device: torch.device) -> Iterator[None]:
     if not rounds_products(device):
         yield
         return
-    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    backends = [module.matmul for module in (torch.backends.cuda, torch.backends.mkldnn)]
     allowed = [backend.fp32_precision for backend in backends]
     try:
         older = torch.get_float32_matmul_precision()

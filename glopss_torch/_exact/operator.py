@@ -209,8 +209,8 @@ def _first_optimum(*arguments: Any) -> tuple[Tensor, ...]:
     """`glopss::optimum`, which earlier exported programs call. It has fewer fields than today's."""
     inputs = Inputs(*arguments[:_FIRST_INPUTS])
     settings = Settings(*arguments[_FIRST_INPUTS:])
-    settings = settings._replace(degree=degree_as_tensor(settings.degree))
-    return torch.ops.glopss.exact_graph(*inputs, *settings)[:_FIRST_RESULTS]
+    options = settings._asdict() | {"degree": degree_as_tensor(settings.degree)}
+    return torch.ops.glopss.exact_graph(*inputs, *options.values())[:_FIRST_RESULTS]
 
 
 _LIBRARY = torch.library.Library("glopss", "FRAGMENT")

@@ -22,7 +22,7 @@ class Peeling(NamedTuple):
     """Room for a value on each node."""
 
     order: Array  # the leaves, as they were taken off
-    count: Array  # of the edges that are left
+    degree: Array  # in the edges that are left
     parent: Array  # the sum of the other ends of those, which for a leaf is its one neighbour
     copies: Array  # likewise, of how often they stand
     rhs: Array  # the system's own, which is put back
@@ -36,7 +36,7 @@ class Peeling(NamedTuple):
 def new_peeling(nodes: int) -> Peeling:
     return Peeling(
         order=np.empty(nodes, np.int64),
-        count=np.empty(nodes, np.int64),
+        degree=np.empty(nodes, np.int64),
         parent=np.empty(nodes, np.int64),
         copies=np.empty(nodes),
         rhs=np.empty(nodes),
@@ -56,14 +56,14 @@ def solve_by_peeling(
     for node in range(
         free, len(system.rhs)
     ):  # which stand still, and so hold a tree as a cycle does
-        peeling.count[node] += 2
+        peeling.degree[node] += 2
     leaves = _peel(system, peeling)
     conjugate_gradients(system, _keep_core(system, edges, peeling), rtol)
     solution = system.solution
     for node in range(len(solution)):
         system.rhs[node] = peeling.rhs[node]
         peeling.root[node] = NO_TREE
-        if peeling.count[node] == 0:  # right for a root; a leaf follows
+        if peeling.degree[node] == 0:  # right for a root; a leaf follows
             peeling.root[node] = node
             solution[node] = peeling.reduced[node] / system.curvature[node]
     for place in range(leaves - 1, -1, -1):
@@ -78,7 +78,7 @@ def solve_by_peeling(
 def _tally(system: LinearSystem, edges: int, peeling: Peeling) -> None:
     """A loop counts twice, so its node is never a leaf."""
     for node in range(len(system.rhs)):
-        peeling.count[node] = 0
+        peeling.degree[node] = 0
         peeling.parent[node] = 0
         peeling.copies[node] = 0.0
         peeling.rhs[node] = system.rhs[node]
@@ -87,7 +87,7 @@ def _tally(system: LinearSystem, edges: int, peeling: Peeling) -> None:
         j = system.j[edge]
         copies = system.copies[edge] if len(system.copies) else 1.0
         for node, other in ((i, j), (j, i)):
-            peeling.count[node] += 1
+            peeling.degree[node] += 1
             peeling.parent[node] += other
             peeling.copies[node] += copies
 
@@ -98,14 +98,14 @@ def _peel(system: LinearSystem, peeling: Peeling) -> int:
     leaves = 0
     for first in range(len(system.rhs)):
         node = first
-        while peeling.count[node] == 1:
+        while peeling.degree[node] == 1:
             parent = peeling.parent[node]
             copies = peeling.copies[node]
             share = copies / (copies + system.curvature[node])
             system.curvature[parent] += share * system.curvature[node]
             system.rhs[parent] -= share * system.rhs[node]
-            peeling.count[node] = 0
-            peeling.count[parent] -= 1
+            peeling.degree[node] = 0
+            peeling.degree[parent] -= 1
             peeling.parent[parent] -= node
             peeling.copies[parent] -= copies
             peeling.order[leaves] = node
@@ -119,14 +119,14 @@ def _keep_core(system: LinearSystem, edges: int, peeling: Peeling) -> int:
     """Leave the system the nodes that still have edges, and return the number of those edges."""
     for node in range(len(system.rhs)):
         peeling.reduced[node] = system.rhs[node]
-        system.rhs[node] *= peeling.count[node] > 0
+        system.rhs[node] *= peeling.degree[node] > 0
     kept = 0
     for edge in range(edges):
         system.i[kept] = system.i[edge]
         system.j[kept] = system.j[edge]
         if len(system.copies):
             system.copies[kept] = system.copies[edge]
-        kept += (peeling.count[system.i[edge]] > 0) & (peeling.count[system.j[edge]] > 0)
+        kept += (peeling.degree[system.i[edge]] > 0) & (peeling.degree[system.j[edge]] > 0)
     return kept
 
 

@@ -216,8 +216,8 @@ def _for_degree(
         nearest, places = _nearest(graph, listed, needed, is_complete)
     scale = _closed_form(nearest, target, is_complete, free_cost, graph.settings)
 
-    if graph.settings.balanced:
-        graph = graph._replace(alpha=scale.alpha_of_all())
+    if (alpha := scale.alpha_of_all()) is not None:
+        graph = graph._replace(alpha=alpha)
     base = float(scale.value)
     _check_not_crowded(graph, base * nearest[:, -1], target)
     solved = _solve(graph, listed, base, warm=None)

@@ -61,7 +61,7 @@ def sequence_scene(
     ticks = _tick_places(len(frames))
     timeline = Timeline(
         labels=labels,
-        starts=np.arange(len(frames) + 1) - 0.5,
+        starts=[frame - 0.5 for frame in range(len(frames) + 1)],
         ticks={place: labels[place].partition(" to ")[0] for place in ticks},
         curve_title="Share of the weight that moved since the graph before",
         curve=(range(1, len(frames)), [_moved(*both) for both in pairwise(weights)]),
