@@ -218,7 +218,7 @@ def _step(
     step = pairs.solve(slack.relu(), (goal / reach).maximum(floor), descent, rtol)
     # The neighbour at that edge moves too, which matters where the outlier's weight is tiny.
     is_outlier = (gap >= 0) & (stiffness > OUTLIER)
-    to_edge = pairs.smallest(-slack - pairs.spread(step.where(~is_outlier, 0.0))) + goal
+    to_edge = pairs.smallest(-slack - pairs.spread(step.masked_fill(is_outlier, 0.0))) + goal
     step = torch.where(is_outlier, step.minimum(to_edge), step).where(wanted, 0.0)
     step /= (-1.1 * (step / dual).amin(1, keepdim=True)).clamp_min(1)  # keeps λ positive
     change = pairs.spread(step)
