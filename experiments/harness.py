@@ -46,12 +46,20 @@ def execute(
         pd.DataFrame(rows).to_csv(folder / f"{name}.csv", index=False)
     for title, item in study.report(pd.read_csv(folder / f"{name}.csv")).items():
         if isinstance(item, Figure):
-            item.savefig((_DOCS / "figures" if docs else folder) / f"{title}.png", dpi=100)
+            pictures = _DOCS / "figures" if docs else folder
+            item.savefig(pictures / f"{title}.png", dpi=100)
             continue
-        print(f"\n{title}\n\n{(table := _markdown(item))}\n")
-        for page in _DOCS.rglob("*.md") if docs else ():
-            block = re.compile(f"(?<=<!-- {title} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            page.write_text(block.sub(table + "\n", page.read_text("utf-8"), count=1), "utf-8")
+        table = _markdown(item)
+        print(f"\n{title}\n\n{table}\n")
+        if docs:
+            _put_in_docs(title, table)
+
+
+def _put_in_docs(title: str, table: str) -> None:
+    """Replace the table between the comments `<!-- title -->` and `<!-- end -->`."""
+    block = re.compile(f"(?<=<!-- {title} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    for page in _DOCS.rglob("*.md"):
+        page.write_text(block.sub(table + "\n", page.read_text("utf-8"), count=1), "utf-8")
 
 
 def _markdown(table: pd.DataFrame) -> str:

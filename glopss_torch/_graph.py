@@ -462,7 +462,9 @@ def with_weights(graph: Graph, weights: Tensor) -> Graph:
 def with_names(graph: Graph, names: Sequence[Any]) -> Graph:
     """A copy of one graph that knows its nodes' names. `names` includes any padding."""
     named = copy.copy(graph)
-    named.names = list(names if graph.mask is None else compress(names, graph.mask.tolist()))
+    named.names = list(names)
+    if graph.mask is not None:
+        named.names = list(compress(names, graph.mask.tolist()))
     return named
 
 

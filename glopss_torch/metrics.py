@@ -24,7 +24,9 @@ def f_score(estimate: Graph | Tensor, truth: Graph | Tensor, *, threshold: float
         tensor(0.8000)
     """
     weights, true = _pairs(estimate, truth)
-    found = weights > (threshold * weights.amax(-1, keepdim=True) if threshold else 0)
+    found = weights > 0
+    if threshold:
+        found = weights > threshold * weights.amax(-1, keepdim=True)
     total = found.sum(-1) + (true > 0).sum(-1)
     hits = (found & (true > 0)).sum(-1).to(weights)
     return torch.where(total > 0, 2 * hits / total, 1.0)

@@ -141,7 +141,9 @@ class LearnGraph(BaseTransform):
 
     def __repr__(self) -> str:
         """PyG compares this to notice that a `pre_transform` has changed."""
-        more = self._known() | ({"weights": digest(self.layer)} if self.layer.state_dict() else {})
+        more = self._known()
+        if self.layer.state_dict():
+            more["weights"] = digest(self.layer)
         shown = [str(self.layer.estimator), self.layer.extra_repr(), f"key={self.key!r}"]
         shown += [f"{name}={value!r}" for name, value in more.items()]
         return f"LearnGraph({', '.join(shown)})"

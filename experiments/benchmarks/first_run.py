@@ -20,7 +20,8 @@ def run(quick: bool) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         x = sample("gaussian", 50, num_signals=1000, seed=0).x
         pd.DataFrame(x.T.numpy()).add_prefix("n").to_csv(Path(folder, "table.csv"), index=False)
-        for command in _COMMANDS[1:2] if quick else _COMMANDS:
+        commands = _COMMANDS[1:2] if quick else _COMMANDS
+        for command in commands:
             ours = partial(_python, folder, "-m", "glopss_torch", *command.split())
             bare = partial(_python, folder, "-c", "import torch")
             (our_time, _), (bare_time, _) = race(ours, bare, seconds=0.001 if quick else 10)

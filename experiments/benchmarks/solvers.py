@@ -21,7 +21,8 @@ def run(quick: bool, device: str = "cpu") -> Rows:
     hardware = torch.cuda.get_device_name(device) if is_cuda else "CPU"
     title = f"ms on {hardware}, torch {torch.__version__}"
     solvers = ("newton", "triton") if is_cuda else ("compiled", "newton")
-    for shape in [(2, 20, 4)] if quick else _SHAPES:
+    shapes = [(2, 20, 4)] if quick else _SHAPES
+    for shape in shapes:
         x = torch.randn(shape, device=device)
         calls = {"nearest neighbours": partial(nearest_neighbours, x)}
         for solver in solvers:

@@ -151,7 +151,8 @@ def _links(trials: int) -> Iterator[tuple[float, int, np.random.Generator]]:
     for strength in _STRENGTHS[-trials:]:
         for sign in (1, -1):
             rng = generator("studies, power", strength, sign)
-            for _ in range(trials * (2 if strength == _NAMED_STRENGTH else 1)):
+            repeats = 2 * trials if strength == _NAMED_STRENGTH else trials
+            for _ in range(repeats):
                 yield strength, sign, rng
 
 

@@ -112,7 +112,9 @@ def _simulations(methods: dict[str, Any], repeats: int) -> Rows:
         yield from _edge_calibration("our simulations", graphs[_OURS], drawn.adjacency)
         if isinstance(drawn, System):
             yield from _direction_calibration("our simulations", graphs[_OURS], drawn.effects != 0)
-        for method, graph in graphs.items() if drawn.adjacency.any() else ():
+        if not drawn.adjacency.any():
+            continue
+        for method, graph in graphs.items():
             precision = float(average_precision(graph, drawn.adjacency))
             yield {"task": "simulation", "method": method, "precision": precision}
 

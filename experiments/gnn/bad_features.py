@@ -27,7 +27,8 @@ _METHODS: dict[str, tuple[Callable[..., Graph], list[tuple[Any, ...]]]] = {
 
 
 def run(quick: bool) -> Rows:
-    for name in ["wine"] if quick else _TABLES:
+    names = ["wine"] if quick else _TABLES
+    for name in names:
         for method, (build, settings) in _METHODS.items():
             train = partial(_train, name, build, 2 if quick else 120)
             for row in tuned(train, list(product(settings, _HOPS)), 1 if quick else 5):

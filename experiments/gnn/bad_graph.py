@@ -53,9 +53,8 @@ class LearnedStrength(nn.Module):
 
 def run(quick: bool) -> Rows:
     epochs, seeds = (1, 1) if quick else (60, 5)
-    for name in (
-        ["cora_prognn"] if quick else ("cora", "citeseer", "cora_prognn", "citeseer_prognn")
-    ):
+    names = ["cora_prognn"] if quick else ("cora", "citeseer", "cora_prognn", "citeseer_prognn")
+    for name in names:
         if not (found := citations(name)):
             continue
         task = found[0]

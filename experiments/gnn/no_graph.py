@@ -21,10 +21,13 @@ _CITATION_SIZES = (10, 15, 25, 40, 60, 80, 120, 180)
 
 def run(quick: bool) -> Rows:
     epochs, seeds = (2, 1) if quick else (60, 5)
-    for name in ["wine"] if quick else _LABELS:
+    names = ["wine"] if quick else _LABELS
+    for name in names:
         task_of = partial(small_table, name, _LABELS[name])
         yield from compare(name, task_of, lambda task, _: task.x, ["features"], epochs, seeds)
-    for name in () if quick else ("cora", "citeseer"):
+    if quick:
+        return
+    for name in ("cora", "citeseer"):
         yield from on_citations(name, epochs, seeds)
 
 

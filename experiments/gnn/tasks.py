@@ -22,9 +22,8 @@ _TOPICS = 128
 def small_table(name: str, labels: int, seed: int, noise: int = 0, size: int | None = None) -> Task:
     """From scikit-learn, with `noise` columns added. As many nodes validate as have `labels`."""
     x, y = map(torch.tensor, getattr(datasets, f"load_{name}")(return_X_y=True))
-    x = (
-        (x - x.mean(0)) / (x.std() if name == "digits" else x.std(0))
-    ).float()  # pixels share a unit
+    spread = x.std() if name == "digits" else x.std(0)  # pixels share a unit
+    x = ((x - x.mean(0)) / spread).float()
     generator = torch.Generator().manual_seed(seed)
     kept = torch.randperm(len(x), generator=generator)[:size]
     x = torch.cat([x[kept], torch.randn(len(kept), noise, generator=generator)], 1)
@@ -42,11 +41,10 @@ def citations(name: str) -> tuple[Task, dict[str, Tensor]] | None:
     """
     if not os.environ.get("GLOPSS_DATA") and name in ("cora", "citeseer"):
         stored = _planetoid(name)
+    elif path := data.find(f"{name}.npz"):
+        stored = {key: torch.tensor(value) for key, value in np.load(path).items()}
     else:
-        path = data.find(f"{name}.npz")
-        stored = (
-            {key: torch.tensor(value) for key, value in np.load(path).items()} if path else None
-        )
+        return None
     if not stored:
         return None
     train, validation, test = (stored[f"{use}_mask"] for use in ("train", "val", "test"))

@@ -17,11 +17,14 @@ from ..methods import distances
 
 def problems(count: int, quick: bool, real: tuple[str, ...]) -> Iterator[tuple[str, Tensor]]:
     """A name, and `count` distance matrices at mean degree 6."""
-    for nodes, signals in [(12, 50)] if quick else [(20, 100), (50, 400)]:
+    shapes = [(12, 50)] if quick else [(20, 100), (50, 400)]
+    for nodes, signals in shapes:
         for family in FAMILIES[:3]:
             x = draw("problems", count, family, nodes, num_signals=signals).x
             yield f"{family}, {nodes}", distances(x)
-    for name in () if quick else real:
+    if quick:
+        return
+    for name in real:
         if folder := data.find(f"graphs/{name}"):
             weights = data.known_graph(folder)
             rng = generator(name)

@@ -34,7 +34,8 @@ def run(quick: bool) -> Rows:
         "hidden": (0, 3, 6, 10, 15),
     }
     for name, levels in sweeps.items():
-        for level in levels[:1] if quick else levels:
+        tried = levels[:1] if quick else levels
+        for level in tried:
             x, schur = _draw(count, **{"signals": 1000, "noise": 0.1, name: level})
             against, at = ("h/o", level / (_NODES - level)) if name == "hidden" else (name, level)
             for estimator in (GLOPSS(8), LatentLaplacian(0)):

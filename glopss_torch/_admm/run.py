@@ -91,7 +91,9 @@ def admm(
         if plan.record:
             row = _history_row(running, before, plan.regularizer)
             # A graph that is done repeats its last row.
-            history.append(history[-1].index_copy(0, running.numbers, row) if history else row)
+            if history:
+                row = history[-1].index_copy(0, running.numbers, row)
+            history.append(row)
         settings = running.settings
         if plan.options.adaptive:
             running = _adapt_rho(running, before)

@@ -29,7 +29,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        say(f"glopss: {error.filename}: {error.strerror}" if error.filename else f"glopss: {error}")
+        if error.filename:
+            say(f"glopss: {error.filename}: {error.strerror}")
+        else:
+            say(f"glopss: {error}")
     except (ValueError, MemoryError, MissingExtraError) as error:
         say(f"glopss: {error}")
     except KeyboardInterrupt:

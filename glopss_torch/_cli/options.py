@@ -45,7 +45,9 @@ def optional_estimator(options: Namespace, device: torch.device) -> Estimator | 
     """For a test, which has a measure of its own where no method is given."""
     if options.method is not None:
         return make_estimator(options).to(device)
-    given = [*method_options(options), *(["bootstrap"] if options.bootstrap else [])]
+    given = list(method_options(options))
+    if options.bootstrap:
+        given.append("bootstrap")
     if given:
         raise ValueError(f"`{given[0]}` is an option of an estimator; add `method`")
     return None

@@ -180,7 +180,10 @@ def _with_shipped_configs(arguments: list[str]) -> list[str]:
     """With a shipped config's path for its name. A file of that name comes first."""
     words = []
     for argument in arguments:
-        words += argument.split("=", 1) if argument.startswith("--config=") else [argument]
+        if argument.startswith("--config="):
+            words += argument.split("=", 1)
+        else:
+            words.append(argument)
     return [
         _config_path(word) if before in ("--config", "-c") else word
         for before, word in pairwise(["", *words])

@@ -31,8 +31,13 @@ class NodeError(ValueError):
         self.problem = problem
         self.nodes = tuple(nodes)
         self.graph = tuple(graph)
-        where = f"graph {graph[0] if len(graph) == 1 else self.graph}: " if graph else ""
-        super().__init__(where + problem.format(*nodes) if nodes else problem)
+        message = problem
+        if nodes:
+            message = problem.format(*nodes)
+        if nodes and graph:
+            place = graph[0] if len(graph) == 1 else self.graph
+            message = f"graph {place}: {message}"
+        super().__init__(message)
 
     def named(self, names: Sequence[object]) -> str:
         """The message, with the nodes' names for their numbers."""
@@ -44,7 +49,9 @@ class NodeError(ValueError):
 def listing(items: Iterable[object], most: int = _LISTED) -> str:
     """The first few items for a message, with an ellipsis if there are more."""
     texts = [str(item) for item in islice(items, most + 1)]
-    return ", ".join(texts[:most]) + ", ..." * (len(texts) > most)
+    if len(texts) > most:
+        texts[most] = "..."
+    return ", ".join(texts)
 
 
 def both_ends(items: Sequence[object]) -> str:

@@ -118,7 +118,10 @@ def padded_rows(
     first, size = torch.tensor([[starts[graph] for graph in graphs], sizes], device=device)
     place = torch.arange(max(sizes), device=device)
     mask = place < size[:, None]
-    return first[:, None] + place * mask, None if min(sizes) == max(sizes) else mask
+    rows = first[:, None] + place * mask
+    if min(sizes) == max(sizes):
+        return rows, None
+    return rows, mask
 
 
 def padded_tables(tables: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:

@@ -193,7 +193,9 @@ def _table_files(path: Path) -> tuple[list[str], dict[str, str]]:
 
 def _stem(name: str) -> str:
     """Without its extension, and without that of its packing."""
-    return Path(Path(name).stem if name.endswith(PACKED_SUFFIXES) else name).stem
+    if name.endswith(PACKED_SUFFIXES):
+        name = Path(name).stem
+    return Path(name).stem
 
 
 def _folder(path: Path, options: dict[str, Any]) -> Tables:
@@ -205,11 +207,15 @@ def _folder(path: Path, options: dict[str, Any]) -> Tables:
         )
     stems = list(map(_stem, files))
     counts = Counter(stem.casefold() for stem in stems)
+    names = [
+        stem if counts[stem.casefold()] == 1 else file
+        for stem, file in zip(stems, files, strict=True)
+    ]
     tables = Tables(
         length=len(files),
         load=lambda index: read_table(path / files[index], **options),
         origin=lambda index: path / files[index],
-        name=lambda index: stems[index] if counts[stems[index].casefold()] == 1 else files[index],
+        name=lambda index: names[index],
     )
     tables.left_out = left_out
     return tables

@@ -75,6 +75,8 @@ def isolating(
     except TABLE_FAULTS as error:
         if len(items) == 1:
             names = items[0].names or range(len(items[0].x))
-            return [Failure(error.named(names) if isinstance(error, NodeError) else str(error))]
+            if isinstance(error, NodeError):
+                return [Failure(error.named(names))]
+            return [Failure(str(error))]
     half = len(items) // 2
     return isolating(work, items[:half]) + isolating(work, items[half:])

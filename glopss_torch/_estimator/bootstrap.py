@@ -142,11 +142,10 @@ class Bootstrap(Estimator):
         length = x.shape[-1]
         time = torch.arange(length, device=x.device)
         generator = torch.Generator().manual_seed(self.seed)
-        block = (
-            _block_lengths(x, tags_of(self.estimator).reach)
-            if self.block_length is None
-            else time.new_full((), self.block_length)
-        )
+        if self.block_length is None:
+            block = _block_lengths(x, tags_of(self.estimator).reach)
+        else:
+            block = time.new_full((), self.block_length)
         for done in range(0, self.resamples, at_once):
             drawn = []
             for number in range(done + 1, min(done + at_once, self.resamples) + 1):

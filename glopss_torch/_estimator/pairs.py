@@ -92,8 +92,10 @@ def allowed_matrices(pairs: Pairs, signals: Signals) -> Tensor:
     index, _ = weighted_pairs("allowed", pairs, signals, None)
     check_pairs("allowed", index, _owners(signals, None))
     rows = torch.arange(layout.graphs * layout.nodes, device=index.device)
-    source, target = (rows if layout.mask is None else rows[layout.mask.flatten()])[index]
     is_allowed = index.new_zeros(len(rows), layout.nodes, dtype=torch.bool)
+    if layout.mask is not None:
+        rows = rows[layout.mask.flatten()]
+    source, target = rows[index]
     is_allowed[source, target % layout.nodes] = True
     is_allowed = is_allowed.view(layout.graphs, layout.nodes, layout.nodes)
     return is_allowed | is_allowed.mT

@@ -64,7 +64,9 @@ def cost_gradient(
     rhs = pairs.degrees(upstream)
     y = _by_factorisation(pairs, curvature, rhs, owner)
     if y is None:
-        rtol = solve_tolerance(single) / (1 if unit is None else EVEN)
+        rtol = solve_tolerance(single)
+        if unit is not None:
+            rtol /= EVEN
         y = _by_conjugate_gradients(pairs, curvature, rhs, owner, rtol)
     return (pairs.spread(y) - upstream).view(-1).to(grad) / 2
 

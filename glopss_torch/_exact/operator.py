@@ -89,7 +89,9 @@ def operator(solve: Solver) -> Solver:
 
         @staticmethod
         def forward(*arguments: Any) -> tuple[Tensor, ...]:
-            return (traced if is_traced(arguments[0]) else flat)(*arguments)
+            if is_traced(arguments[0]):
+                return traced(*arguments)
+            return flat(*arguments)
 
     @wraps(solve)
     def optimum(inputs: Inputs, settings: Settings) -> Edges:
@@ -164,7 +166,9 @@ def _backward(ctx: Any, *grad_outputs: Any) -> tuple[Any, ...]:
 
 
 def _gradients(*arguments: Any) -> tuple[Tensor, ...]:
-    return (_traced_gradients if is_traced(arguments[0]) else _flat_gradients)(*arguments)
+    if is_traced(arguments[0]):
+        return _traced_gradients(*arguments)
+    return _flat_gradients(*arguments)
 
 
 def _flat_gradients(*arguments: Any) -> tuple[Tensor, ...]:

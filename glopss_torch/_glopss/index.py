@@ -132,7 +132,10 @@ class NeighborIndex(nn.Module):
             raise ValueError("no two rows of x can be linked; pass more points, or more distances")
         is_as_asked = estimator.degree is not None and not estimator.learnable
         found = len(weight) / int(dual.isfinite().sum())
-        self.degree = max(round(estimator.degree or 0 if is_as_asked else found), 1)
+        degree = found
+        if is_as_asked:
+            degree = estimator.degree or 0
+        self.degree = max(round(degree), 1)
         points = signals.given[:, :0] if estimator.metric == "precomputed" else signals.given
         self.register_buffer("points", points.clone())
         self.register_buffer("columns", index[0, :0].clone() if columns is None else columns)
@@ -179,9 +182,9 @@ class NeighborIndex(nn.Module):
         """Those rows, dense, in the columns of `points`, and on its device if they have none."""
         columns = self.columns if len(self.columns) else None
         if entries is None:
-            dense = (
-                y[part] if isinstance(y, Tensor) else as_tensor("y", y[part]).to(self.dual.device)
-            )
+            dense = y[part]
+            if not isinstance(y, Tensor):
+                dense = as_tensor("y", dense).to(self.dual.device)
             if columns is None:
                 return dense
             entries = entries_of("y", dense.to_sparse())

@@ -53,7 +53,9 @@ class Method:
 
     def tolerance(self, dtype: torch.dtype) -> float:
         """The residual to reach, for a caller's dtype."""
-        return float(self.tol or (1e-8 if dtype == torch.float64 else 1e-5))
+        if self.tol:
+            return float(self.tol)
+        return 1e-8 if dtype == torch.float64 else 1e-5
 
     def settings(
         self,

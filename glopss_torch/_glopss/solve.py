@@ -56,9 +56,9 @@ class Solution(Graph):
         self._z = z
         self._penalties = tuple(penalties)
         self._layout = layout
-        self.state = (
-            None if outcome is None else ADMMState._make(map(layout.restore, outcome.state))
-        )
+        self.state = None
+        if outcome is not None:
+            self.state = ADMMState._make(map(layout.restore, outcome.state))
         self.history = None
         if outcome is not None and outcome.history is not None:
             self.history = {name: layout.restore(rows) for name, rows in outcome.history.items()}
@@ -216,7 +216,9 @@ def graph_fields(found: Edges, gain: Scalar, layout: Layout, tol: float) -> dict
     edges = edge_list(found, gain, layout)
     status = layout.status(found.iterations, found.residual, tol)
     # Under `vmap` the number of edges must not depend on the values.
-    return {"adjacency": edges.dense() if under_vmap() else edges} | status
+    if under_vmap():
+        return {"adjacency": edges.dense()} | status
+    return {"adjacency": edges} | status
 
 
 def iterate(

@@ -63,7 +63,8 @@ def describe(model: Likelihood, theta: Tensor, variance: Tensor) -> tuple[float,
     noise = math.log(max(model.num_signals, 3))
     presence = torch.full_like(theta, 2.0).index_put((direct,), (-2 * logits).relu())
     presence[-1] = noise
-    length += noise * bool(present[-1])
+    if present[-1]:
+        length += noise
 
     mean = torch.zeros_like(theta)
     spread = torch.ones_like(theta)

@@ -48,7 +48,8 @@ def search(z: Tensor, num_signals: int, num_hidden: int | None) -> tuple[Likelih
     if not full:
         raise ValueError("the signals' scales are too far apart for a likelihood; standardize them")
     best = latest = _settle(full, full)
-    for hidden in range(1, 1 + (len(z) // MIN_NEIGHBOURS if num_hidden is None else num_hidden)):
+    most = len(z) // MIN_NEIGHBOURS if num_hidden is None else num_hidden
+    for hidden in range(1, most + 1):
         model = Likelihood(z, num_signals, hidden)
         starts = filter(
             None,

@@ -84,7 +84,8 @@ def without_noise(z: Tensor, x: Tensor, mask: Tensor | None, noise: float) -> Te
     """Nodes under the floor become exact duplicates: together, and equally far from the others."""
     plain = z.detach()
     same = plain <= noise_floor(x, mask, noise)
-    first = (same if mask is None else same & mask[:, None]).byte().argmax(-1)
+    is_twin = same if mask is None else same & mask[:, None]
+    first = is_twin.byte().argmax(-1)
     change = plain.take_along_dim(first[..., None], 1).take_along_dim(first[:, None], 2) - plain
     return (z + change.where(change.abs() < 1e-4 * plain, 0.0)) * ~same  # gaps can make it large
 

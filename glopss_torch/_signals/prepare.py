@@ -66,7 +66,9 @@ def prepare(x: Any, mask: Any, *, standardize: bool, nan_policy: str) -> Signals
         has_gaps = nan_policy == "omit"
     else:
         has_gaps = _check_signals(x, layout, standardize, nan_policy)
-    return Signals(given=_standardize(x) if standardize else x, layout=layout, has_gaps=has_gaps)
+    if standardize:
+        x = _standardize(x)
+    return Signals(given=x, layout=layout, has_gaps=has_gaps)
 
 
 def prepare_distances(name: str, z: Any, mask: Any) -> Signals:

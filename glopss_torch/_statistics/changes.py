@@ -77,7 +77,9 @@ class Changes(list[Change]):
         """A row for each change."""
         import pandas
 
-        columns = ["position", *(["date"] if self.dates else []), "p_value", "nodes"]
+        columns = ["position", "date", "p_value", "nodes"]
+        if not self.dates:
+            columns.remove("date")
         return pandas.DataFrame(
             [[getattr(change, name) for name in columns] for change in self], columns=columns
         )

@@ -266,7 +266,9 @@ def _between_tables(
     values = values[:, tested] / size[tested]
     at_once = max(16, _HELD_VALUES // max(values.shape[1], len(values)))
     labels = (chunk.to(values) for chunk in plan.chunks(at_once))
-    return tested, _paired_t(values, labels) if plan.is_paired else _welch_t(values, labels, plan)
+    if plan.is_paired:
+        return tested, _paired_t(values, labels)
+    return tested, _welch_t(values, labels, plan)
 
 
 def _paired_t(differences: Tensor, labels: Iterator[Tensor]) -> Iterator[Tensor]:

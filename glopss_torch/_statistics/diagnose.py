@@ -95,7 +95,9 @@ def findings(
         raise ValueError(f"x has shape {tuple(x.shape)}; pass [..., nodes, signals]")
     layout = Layout(shape=tuple(x.shape[:-1]), dtype=x.dtype, mask=None)
     mask = as_mask(mask, x.shape[:-1], x.device)
-    x = (x if mask is None else x.where(mask[..., None], 0.0)).cpu().double()
+    if mask is not None:
+        x = x.where(mask[..., None], 0.0)
+    x = x.cpu().double()
     if x.isinf().any():
         raise ValueError(f"x{x.isinf().nonzero()[0].tolist()} is infinite; make it NaN")
     x = x.reshape(layout.graphs, *x.shape[-2:])

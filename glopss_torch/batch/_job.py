@@ -142,10 +142,11 @@ class Job:
             self.report.failed[self.name(place)] = str(error)
             return None
         self._remember(item)
-        if not (self._files or self._takes_distances) and is_correlation_matrix(item.x):
+        if self._files:
+            for note in table.notes:
+                self._note(note, item)
+        elif not self._takes_distances and is_correlation_matrix(item.x):
             self._note(f"warning: it {LOOKS_LIKE_CORRELATIONS}", item)
-        for note in table.notes if self._files else ():
-            self._note(note, item)
         return item
 
     def _note(self, note: str, item: Item) -> None:
@@ -156,7 +157,8 @@ class Job:
         alike = defaultdict(list)
         for item in items:
             is_alone = self.pairs or len(item.x) >= _ALONE_FROM or self._takes_distances
-            alike[item.place if is_alone else item.x.dtype].append(item)
+            kind = item.place if is_alone else item.x.dtype
+            alike[kind].append(item)
         return [
             [members[place] for place in group]
             for members in alike.values()

@@ -72,9 +72,9 @@ def pick(names: Collection[str], key: str | None, what: str) -> str:
         return next(iter(names))
     if key is None or key not in names:
         held = ", ".join(map(repr, names))
-        raise ValueError(
-            f"it holds the {what} {held}; pick one with `key`" if names else f"it holds no {what}"
-        )
+        if not names:
+            raise ValueError(f"it holds no {what}")
+        raise ValueError(f"it holds the {what} {held}; pick one with `key`")
     return key
 
 

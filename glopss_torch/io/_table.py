@@ -138,8 +138,10 @@ def make_table(grid: Grid, options: Options) -> Table:
 
 def _without_words(grid: Grid, gaps: list[str]) -> Grid:
     """With the user's words for a gap as gaps."""
-    kinds = grid.kinds.copy() if gaps else grid.kinds
-    for column in np.flatnonzero((kinds == TEXT).any(0)).tolist() if gaps else ():
+    if not gaps:
+        return grid
+    kinds = grid.kinds.copy()
+    for column in np.flatnonzero((kinds == TEXT).any(0)).tolist():
         kinds[pc.is_in(grid.words(column), pa.array(gaps)).to_numpy(False), column] = NUMBER
     return grid._replace(kinds=kinds)
 
@@ -280,10 +282,11 @@ def _sound_values(
     if faulty.any():
         i, j = divmod(int(faulty.argmax()), len(columns))
         row = i if node_rows is None else node_rows[i]
+        if i == 0 and not grid.header:
+            problem += ", or set `header` if this row holds names"
         raise ValueError(
             f"row {grid.row_numbers[row]}, column {grid.column(columns[j])} holds "
             f"{grid.cell(row, columns[j])[:40]!r}, which {problem}"
-            + (", or set `header` if this row holds names" if not (i or grid.header) else "")
         )
     signs = {"percent": PERCENT, "currency": MONEY} if kinds.any() else {}
     found = [name for name, kind in signs.items() if (kinds == kind).any()]

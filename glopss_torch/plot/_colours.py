@@ -132,10 +132,13 @@ def add_legend(axes: Axes, sections: list[tuple[str | None, Entries]]) -> None:
     """One legend beside the axes, in sections with headings. All of it is plain text."""
     rows: list[tuple[Artist, str, bool]] = []
     for heading, entries in sections:
-        if entries:
-            rows += [(Line2D([], [], ls=""), " ", False)] * bool(rows)
-            rows += [(Line2D([], [], ls=""), heading, True)] if heading else []
-            rows += [(handle, label, False) for handle, label in entries]
+        if not entries:
+            continue
+        if rows:
+            rows.append((Line2D([], [], ls=""), " ", False))  # a gap between sections
+        if heading:
+            rows.append((Line2D([], [], ls=""), heading, True))
+        rows += [(handle, label, False) for handle, label in entries]
     if not rows:
         return
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}

@@ -32,7 +32,11 @@ def add_labels(axes: Axes, labels: list[Label]) -> None:
     figure: Any = axes.get_figure(root=True)
     figure.draw_without_rendering()  # fixes where each node falls on the page
     points_per_pixel = 72 / figure.dpi
-    size = 8 if len(labels) <= 70 else 6.5 if len(labels) <= 200 else 5.5
+    size = 8.0
+    if len(labels) > 70:
+        size = 6.5
+    if len(labels) > 200:
+        size = 5.5
     centres = axes.transData.transform([label.point for label in labels]) * points_per_pixel
     radii = np.array([[label.radius] for label in labels])
     taken = np.hstack([centres - 0.8 * radii, centres + 0.8 * radii])

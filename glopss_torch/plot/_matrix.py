@@ -30,9 +30,10 @@ def draw_matrix(
         order = colours.numbers.argsort(kind="stable")
     if axes is None:
         side = float(np.clip(3 + 0.075 * len(nodes), 5, 10))
-        axes = Figure(
-            figsize=(side + 1.5 * bool(colours.entries()), side + 0.8), layout="constrained"
-        ).subplots()
+        width = side
+        if colours.entries():
+            width += 1.5  # for the legend
+        axes = Figure(figsize=(width, side + 0.8), layout="constrained").subplots()
     add_warnings(axes.figure, look.warnings)
 
     top = np.quantile(values[values > 0], 0.97) if shown == "weight" and values.any() else 1.0

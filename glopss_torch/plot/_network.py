@@ -47,7 +47,8 @@ def draw_network(
         (f"edge {look.shown}", strengths),
         (None, marks),
     ]
-    add_legend(axes, sections if look.legend else [])
+    if look.legend:
+        add_legend(axes, sections)
     axes.set_aspect("equal", "datalim")
     axes.margins(0.08 if len(network) <= 100 else 0.03)
     axes.set_axis_off()

@@ -139,6 +139,7 @@ def distort(x: Tensor, distortions: Sequence[str] | None = None, *, seed: Seed =
         raise ValueError(f"x has shape {values.shape}; pass finite values as [nodes, signals]")
     values = unit(values)
     for name, (apply, chance) in _DISTORTIONS.items():
-        if rng.random() < chance if distortions is None else name in distortions:
+        is_applied = rng.random() < chance if distortions is None else name in distortions
+        if is_applied:
             values = apply(values, rng)
     return torch.from_numpy(np.ascontiguousarray(values))

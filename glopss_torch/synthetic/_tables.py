@@ -118,7 +118,10 @@ def _causal(rng: Generator, nodes: int, length: int, memory: float) -> tuple[Arr
     x = series(rng, nodes, length, memory) * spread(rng, nodes, 0.5)
     for node, parents in enumerate(links):
         x[node] += parents @ x
-        x[node] /= np.sqrt(1 + parents @ parents) if node % 2 else max(x[node].std(), 1)
+        if node % 2:
+            x[node] /= np.sqrt(1 + parents @ parents)
+        else:
+            x[node] /= max(x[node].std(), 1)
     return x[order.argsort()], upper
 
 

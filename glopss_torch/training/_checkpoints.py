@@ -46,8 +46,10 @@ def _settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     scores = [state.get("best_model_score") for state in checkpoint.get("callbacks", {}).values()]
     # Only the loss for the optimum can be negative, and only that has a second rate.
     is_optimum = len(rates) > 1 or any(score is not None and score < 0 for score in scores)
-    settings = {"target": "optimum" if is_optimum else "truth"}
-    return settings | ({"learning_rate": rates[0]} if rates else {})
+    settings: dict[str, Any] = {"target": "optimum" if is_optimum else "truth"}
+    if rates:
+        settings["learning_rate"] = rates[0]
+    return settings
 
 
 def change_learning_rate(checkpoint: dict[str, Any], first_rate: float) -> None:

@@ -84,8 +84,11 @@ class KnownGraphs(LightningDataModule):
 def _from_folder(path: Path, directed: bool) -> dict[str, Example]:
     examples: dict[str, Example] = {}
     has_edges = any(path.glob("[!.]*/edges.csv"))
+    needed = ["signals.csv"]
+    if has_edges:
+        needed.append("edges.csv")
     for folder in sorted(path.glob("[!.]*/")):
-        for name in ["signals.csv", "edges.csv"] if has_edges else ["signals.csv"]:
+        for name in needed:
             if not (folder / name).is_file():
                 raise ValueError(f"{folder} has no {name}; add it, or move the folder away")
         table = read_table(folder / "signals.csv")

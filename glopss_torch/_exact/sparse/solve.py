@@ -316,8 +316,10 @@ def _newton(
         return kernel().newton(
             listed.pairs, cost, alpha, tol=tol, max_iter=settings.max_iter, start=start
         )
-    may_narrow = settings.single and tol >= FLOAT32_TOL
-    for dtype in [torch.float32, torch.float64] if may_narrow else [torch.float64]:
+    dtypes = [torch.float64]
+    if settings.single and tol >= FLOAT32_TOL:
+        dtypes = [torch.float32, torch.float64]
+    for dtype in dtypes:
         dual = None if start is None else start.to(dtype)
         outcome = newton(
             listed.pairs, cost.to(dtype), alpha, tol=tol, max_iter=settings.max_iter, start=dual

@@ -101,10 +101,13 @@ def as_lists(
     scale = solution.scale
     is_trusted = solution.is_trusted
     is_edge = outcome.weights.triu(1) > 0
-    graph, i, j = (is_edge if is_trusted is None else is_edge & is_trusted).nonzero(as_tuple=True)
-    nearest, slope = (
-        _slopes(group, solution) if batch.settings.differentiable else _no_slopes(group)
-    )
+    if is_trusted is not None:
+        is_edge &= is_trusted
+    graph, i, j = is_edge.nonzero(as_tuple=True)
+    if batch.settings.differentiable:
+        nearest, slope = _slopes(group, solution)
+    else:
+        nearest, slope = _no_slopes(group)
     on_pairs = OnPairs(
         pairs=torch.stack([group.rows[graph, i], group.rows[graph, j]]),
         weight=outcome.weights[graph, i, j],
@@ -114,13 +117,13 @@ def as_lists(
     )
 
     def in_batch(values: Tensor | None) -> Tensor:
-        zeros = (scale if values is None else values).new_zeros(len(batch.starts) - 1)
+        graphs = len(batch.starts) - 1
         if values is None:
-            return zeros
-        values = (
-            values.view(-1) if is_trusted is None else values.view(-1).where(is_trusted.view(-1), 0)
-        )
-        return zeros.index_copy_(0, group.numbers, values)
+            return scale.new_zeros(graphs)
+        values = values.view(-1)
+        if is_trusted is not None:
+            values = values.where(is_trusted.view(-1), 0)
+        return values.new_zeros(graphs).index_copy_(0, group.numbers, values)
 
     on_graphs = OnGraphs(
         log_scale=in_batch(scale.log()),

@@ -260,9 +260,9 @@ def _with_common_causes(graph: Graph, x: Tensor) -> Graph:
     }
     doubted = [place for place, of_table in messages.items() if of_table]
     if doubted:
-        which = (
-            "" if len(x) == 1 else f"in {len(doubted)} of {len(x)} tables, such as {doubted[0]}, "
-        )
+        which = ""
+        if len(x) > 1:
+            which = f"in {len(doubted)} of {len(x)} tables, such as {doubted[0]}, "
         for message in messages[doubted[0]]:
             warnings.warn(which + message, TableWarning, stacklevel=2)
     return with_warnings(graph, messages)

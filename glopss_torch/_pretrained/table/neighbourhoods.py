@@ -51,11 +51,13 @@ def by_neighbourhoods(
         parts = [Neighbourhood(list(range(len(nodes))), len(nodes))]
         if len(nodes) > whole_up_to:
             parts = list(_cover(evidence.cpu(), least))
+    if len(nodes) < 2:
+        parts = []
 
     # Sums of the probabilities, less one half for those whose default is a half.
     edge, direction, positive, count = x.new_zeros(4, len(x), len(x), dtype=dtype)
     with progress_bar(len(parts), "neighbourhoods", progress) as bar:
-        for part in parts if len(nodes) > 1 else ():
+        for part in parts:
             members = nodes[part.nodes]
             beliefs = learn(x[members])
             centres = slice(part.num_centres)
@@ -82,7 +84,9 @@ def _screen(x: Tensor) -> tuple[Tensor, float]:
     scores = normal_scores(x)
     probes = unit_rows(scores).split(_ORDER_PROBE)
     is_ordered = any(bool(has_time_order(probe[None])) for probe in probes)
-    unit = unit_rows(normal_scores(innovations(scores)) if is_ordered else scores)
+    if is_ordered:
+        scores = normal_scores(innovations(scores))
+    unit = unit_rows(scores)
     length = unit.shape[-1]
     evidence = unit @ unit.T
     evidence.abs_()

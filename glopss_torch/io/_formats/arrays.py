@@ -23,18 +23,16 @@ def pick_array(shapes: Shapes, key: str | None) -> str:
     fields = [name for name in shapes if re.split("[./]", name)[-1] == key]
     if key not in shapes and len(fields) == 1:
         return fields[0]  # of a struct or of a group, by its own name
-    return pick(shapes if key in shapes else tables or shapes, key, "arrays")
+    if tables and key not in shapes:
+        return pick(tables, key, "arrays")
+    return pick(shapes, key, "arrays")
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether it is in Fortran order, and the dtype."""
-    version = np.lib.format.read_magic(file)
-    read = (
-        np.lib.format.read_array_header_1_0
-        if version == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    return read(file)
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def npz_shapes(path: Path) -> Shapes:
@@ -79,7 +77,9 @@ def read_pt(path: Path, key: str | None) -> np.ndarray:
 
 def tensor_array(tensor: torch.Tensor) -> np.ndarray:
     """A dense array on the CPU, in a dtype that NumPy has."""
-    return (tensor.double() if tensor.is_floating_point() else tensor).to_dense().numpy(force=True)
+    if tensor.is_floating_point():
+        tensor = tensor.double()
+    return tensor.to_dense().numpy(force=True)
 
 
 def check_numeric(dtype: np.dtype) -> None:

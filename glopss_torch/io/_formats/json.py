@@ -73,8 +73,10 @@ def _flattened(record: dict[str, Any], prefix: str) -> list[tuple[str, Any]]:
     for name, value in record.items():
         if isinstance(value, dict):
             cells += _flattened(value, f"{prefix}{name}.")
+        elif isinstance(value, list):
+            cells.append((prefix + name, json.dumps(value)))
         else:
-            cells.append((prefix + name, json.dumps(value) if isinstance(value, list) else value))
+            cells.append((prefix + name, value))
     return cells
 
 

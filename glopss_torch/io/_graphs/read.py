@@ -54,7 +54,8 @@ def read_graph(
     values = {}
     for name, column in rows.values.items():
         forward = torch.tensor(column, dtype=torch.float64)
-        values[name] = torch.cat([forward, 1 - forward if name == "direction" else forward])
+        backward = 1 - forward if name == "direction" else forward
+        values[name] = torch.cat([forward, backward])
     keys = torch.cat([i * len(names) + j, j * len(names) + i])
     is_kept = (i != j) & (i.maximum(j) < len(names))
     is_edge = is_kept.repeat(2) & (values["weight"] > 0)

@@ -85,8 +85,10 @@ def find_clocks(
                 column = _OrderedColumn(
                     cells, np.diff(cells), name, is_leading, is_last, rises_alone
                 )
-                found += [j] if _is_clock(column) else []
-                parts += [j] if _may_be_date_part(cells) else []
+                if _is_clock(column):
+                    found.append(j)
+                if _may_be_date_part(cells):
+                    parts.append(j)
         return _with_date_parts(values, names, found, parts)
 
 

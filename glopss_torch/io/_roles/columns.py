@@ -103,7 +103,8 @@ def text_roles(grid: Grid, columns: list[int]) -> dict[int, str]:
             found[j] = ADDRESSES
         elif has_kinds[j]:
             role = _text_role(grid, j, is_leading=place == len(found))
-            found |= {j: role} if role else {}
+            if role:
+                found[j] = role
     if len(columns) > 1:
         return found
     return {j: role for j, role in found.items() if role == DATES}
@@ -196,10 +197,11 @@ def column_of_names(grid: Grid, columns: list[int], text: dict[int, str]) -> int
     ```
     """
     labels = list(takewhile(lambda j: text.get(j) == LABELS, columns))
-    for j in labels if len(labels) > 1 else ():
-        cells = grid.words(j).to_pylist()
-        if all(cells) and len(set(cells)) == len(cells):
-            return j
+    if len(labels) > 1:
+        for j in labels:
+            cells = grid.words(j).to_pylist()
+            if all(cells) and len(set(cells)) == len(cells):
+                return j
     if columns and _first_column_names_rows(grid, columns):
         return columns[0]
     return None

@@ -251,7 +251,9 @@ def with_gaps(x: np.ndarray, codes: Codes) -> list[str]:
     counts: Counter[str] = Counter()
     for node, of_node in codes.items():
         for code in of_node:
-            hit = (x[node] == code) | (x[node] == np.float32(code) if abs(code) < 1e38 else False)
+            hit = x[node] == code
+            if abs(code) < 1e38:  # the file may have held it in float32
+                hit |= x[node] == np.float32(code)
             x[node, hit] = np.nan
             counts[f"{code:.7g}"] += int(hit.sum())
     return [

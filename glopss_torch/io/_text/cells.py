@@ -128,7 +128,8 @@ def to_numbers(cells: pa.Array, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     cells = pc.if_else(valid, cells, None)
     for kind, sign in ((PERCENT, "%"), (MONEY, _CURRENCY)):
         kinds[pc.match_substring_regex(cells, sign).fill_null(False).to_numpy(False)] = kind
-    marks = f"{_CURRENCY}|[%{'.' if decimal == ',' else ','}{_SPACES}]"
+    thousands = "." if decimal == "," else ","
+    marks = f"{_CURRENCY}|[%{thousands}{_SPACES}]"
     cells = pc.replace_substring_regex(cells, marks, "")
     cells = pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
     return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), kinds
@@ -140,7 +141,9 @@ def decimal_mark(cells: pa.Array) -> str | None:
     if pc.any(is_long).as_py():  # 192.168.100.101 is no evidence of a decimal comma
         cells = cells.filter(pc.invert(pc.match_substring_regex(cells, f"^{_ADDRESS.pattern}$")))
     point, comma = (int((to_numbers(cells, mark)[1] == TEXT).sum()) for mark in ".,")
-    return None if point == comma else "." if point < comma else ","
+    if point == comma:
+        return None
+    return "." if point < comma else ","
 
 
 def _without_gaps(cells: pa.Array) -> pa.Array:

@@ -53,7 +53,9 @@ def chosen_encoding(data: bytes, given: str | None) -> tuple[str, list[str]]:
         data.decode(given)
     except UnicodeError as error:
         raise ValueError(f"it is not in {given} ({error}); set another `encoding`") from None
-    return UTF8 if codecs.lookup(given).name == "utf-8" else given, []
+    if codecs.lookup(given).name == "utf-8":
+        return UTF8, []
+    return given, []
 
 
 def encoding_notes(encoding: str) -> list[str]:

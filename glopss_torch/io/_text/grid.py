@@ -64,6 +64,9 @@ def make_grid(rows: list[Row], options: Options, delimiter: str, whole: bool = T
     def words(column: int) -> pa.Array:
         return pa.array([cell(row, column) for row in range(len(lines))], pa.string())
 
+    notes = list(roles.notes)
+    if parsed.decimal == ",":
+        notes.append("read decimal commas; see `decimal`")
     return Grid(
         header=roles.names or None,
         values=parsed.values,
@@ -71,7 +74,7 @@ def make_grid(rows: list[Row], options: Options, delimiter: str, whole: bool = T
         cell=cell,
         words=words,
         row_numbers=roles.numbers,
-        notes=roles.notes + ["read decimal commas; see `decimal`"] * (parsed.decimal == ","),
+        notes=notes,
         remarks=roles.remarks,
     )
 
@@ -120,7 +123,10 @@ def _parse(lines: list[str], width: int, decimal: str) -> _Parsed:
     slow = np.zeros(width, bool)  # columns with words or gaps would slow down the rest
     start = 0
     while start < len(lines):
-        part = slice(start, start + (max(1, _BLOCK // width) if start else 20))
+        size = max(1, _BLOCK // width)
+        if start == 0:
+            size = 20  # a short first block finds the slow columns
+        part = slice(start, start + size)
         cells = split_cells(lines[part])
         count = len(lines[part])
         for columns in (~slow, slow):

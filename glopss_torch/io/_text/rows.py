@@ -39,7 +39,8 @@ class _Header(NamedTuple):
 
 def find_roles(rows: list[Row], options: Options, delimiter: str, whole: bool) -> Roles:
     """Unless the rows are the `whole` file, the last of them are no footer."""
-    first_wanted, last_wanted = options.rows or (0, rows[-1].number if rows else 0)
+    last = rows[-1].number if rows else 0
+    first_wanted, last_wanted = options.rows or (0, last)
     rows = [row for row in rows if row.number <= last_wanted]
     comments = {row for row in rows if COMMENT.match(row.text) and not _is_error_value(row)}
     body = [row for row in rows if row not in comments] if comments else rows

@@ -42,7 +42,9 @@ def from_arff(data: bytes, encoding: str) -> tuple[bytes, list[str]]:
             body = "".join(lines[number + 1 :])
             if body.lstrip().startswith("{"):
                 raise ValueError("it is a sparse ARFF file; save it dense, or as CSV")
-            text = "\n" * number + header + "\n" + (body if '"' in body else body.replace("'", '"'))
+            if '"' not in body:
+                body = body.replace("'", '"')
+            text = "\n" * number + header + "\n" + body
             return text.encode(), [name for name, nominal in attributes if nominal]
     raise ValueError("it begins as ARFF and has no @data; add that line above the observations")
 
