@@ -11,7 +11,8 @@ from ..harness import Report, Rows, pivot, timed
 
 
 def run(quick: bool) -> Rows:
-    for count in [10] if quick else [200, 2000]:
+    counts = [10] if quick else [200, 2000]
+    for count in counts:
         x = torch.randn(count, 8 if quick else 116, 156)
         groups = torch.arange(count) % 2 == 0
         for name, covariates in {"none": None, "three": torch.randn(count, 3)}.items():

@@ -20,7 +20,8 @@ def run(quick: bool) -> Rows:
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        for rows in (100,) if quick else (100_000,):
+        lengths = (100,) if quick else (100_000,)
+        for rows in lengths:
             path = folder / "table.csv"
             header = ",".join(f"node {i}" for i in range(200))
             np.savetxt(
@@ -37,13 +38,15 @@ def run(quick: bool) -> Rows:
             ]
             for reader, runs in zip(readers, zip(*turns, strict=True), strict=True):
                 yield _row(f"{reader.__name__}, {rows:,} × 200", *sorted(runs)[len(runs) // 2])
-        for rows in () if quick else (10**6, 10**7):
+        long_lengths = () if quick else (10**6, 10**7)
+        for rows in long_lengths:
             times = pd.date_range("2000-01-01", periods=rows // 100, freq="h").astype(str)
             keys = {"time": np.tile(times, 100), "node": np.repeat(np.arange(100), len(times))}
             long = pd.DataFrame(keys | {"value": rng.standard_normal(rows).round(4)})
             long.assign(node="n" + long.node.astype(str)).to_csv(path, index=False)
             yield _row(f"read_table, a long table of {rows:,} rows", *isolated(read_table, path))
-        for graphs in () if quick else (2000, 20_000):
+        stack_sizes = () if quick else (2000, 20_000)
+        for graphs in stack_sizes:
             np.save(path := folder / "stack.npy", rng.standard_normal((graphs, 100, 20), "f"))
             arguments = ["batch", str(path), "-o", str(folder / str(graphs))]
             yield _row(f"glopss batch, {graphs:,} tables of 100 × 20", *isolated(main, arguments))

@@ -30,7 +30,8 @@ def run(quick: bool) -> Rows:
         (f"{more:,} × 3, degree 6", _in_space, more, "SciPy's `KDTree`, 15 neighbours", _tree),
         (f"{many:,} × 32, {10 * many:,} allowed pairs, and backward", _allowed, many, "", None),
     ]
-    for work, ours, nodes, peer, theirs in tasks[1:2] if quick else tasks:
+    chosen = tasks[1:2] if quick else tasks
+    for work, ours, nodes, peer, theirs in chosen:
         seconds, memory = isolated(ours, nodes)
         search = isolated(theirs, nodes)[0] if theirs else np.nan
         yield {

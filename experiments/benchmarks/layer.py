@@ -37,11 +37,13 @@ def run(quick: bool, device: str = "cpu") -> Rows:
     seconds = 0.01 if quick else 2.0
     measure = partial(_measure, seconds=seconds)
     draw = partial(torch.randn, device=device)
-    for nodes in [20] if quick else (20, 50, 200, 1000):
+    single_sizes = [20] if quick else (20, 50, 200, 1000)
+    for nodes in single_sizes:
         x = draw(nodes, _FEATURES)
         calls = partial(_edges, estimator, x), partial(nearest_neighbours, x)
         yield measure(f"one graph of {nodes:,} nodes", *calls, [x])
-    for graphs, nodes in [(4, 20)] if quick else ((1024, 20), (256, 50), (32, 200)):
+    batches = [(4, 20)] if quick else ((1024, 20), (256, 50), (32, 200))
+    for graphs, nodes in batches:
         x = draw(graphs, nodes, _FEATURES)
         calls = partial(_edges, estimator, x), partial(nearest_neighbours, x)
         yield measure(f"{graphs:,} graphs of {nodes} nodes", *calls, list(x))

@@ -37,11 +37,13 @@ def run(quick: bool) -> Rows:
     for name, x in _large_sets(quick):
         for graph, ratio in _ratios(x, _DEGREE, seconds).items():
             yield {"task": "large", "points": name, "nodes": len(x), "graph": graph, "ratio": ratio}
-    for nodes, features, tighter in [(90, 2, 100)] if quick else product(*_TIGHT):
+    clusters = [(90, 2, 100)] if quick else product(*_TIGHT)
+    for nodes, features, tighter in clusters:
         x = with_tight_cluster(nodes, features, tighter)
         for graph, ratio in _ratios(x, 6, seconds / 3).items():
             yield {"task": "tight", "features": features, "graph": graph, "ratio": ratio}
-    for stored, features in [(90, 2)] if quick else _NEW_POINTS:
+    stored_sets = [(90, 2)] if quick else _NEW_POINTS
+    for stored, features in stored_sets:
         for new in (100, 5000):
             ratio = _ratio_of_new_points(torch.randn(stored, features), new, seconds / 2)
             size = f"{stored:,} × {features:,}"
@@ -49,7 +51,8 @@ def run(quick: bool) -> Rows:
 
 
 def _large_sets(quick: bool) -> Iterator[tuple[str, Tensor]]:
-    for nodes, features in [(100, 4)] if quick else product(*_GAUSSIAN):
+    shapes = [(100, 4)] if quick else product(*_GAUSSIAN)
+    for nodes, features in shapes:
         yield f"Gaussian, {features} features", torch.randn(nodes, features)
     if not quick:
         for found in point_sets(least=3000):

@@ -16,7 +16,8 @@ from .isolated import isolated
 
 def run(quick: bool) -> Rows:
     warm_up = partial(_learn, 20)
-    for nodes in [10] if quick else (100, 250, 1000, 3000):
+    sizes = [10] if quick else (100, 250, 1000, 3000)
+    for nodes in sizes:
         seconds, memory = isolated(_learn, nodes, first=warm_up)
         yield {"nodes": nodes, "seconds": seconds, "peak GB of the process": memory}
     folder = None if quick else data.find("signals/uk_wind")

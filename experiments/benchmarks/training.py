@@ -23,7 +23,8 @@ _COST_PER_DISTANCE = 1 / 4  # at α = β = γ = 1
 
 def run(quick: bool) -> Rows:
     seconds = 0.01 if quick else 2.0
-    for nodes in (10,) if quick else (20, 100):
+    sizes = (10,) if quick else (20, 100)
+    for nodes in sizes:
         yield _gradient(nodes, seconds)
     yield _layer(100 if quick else 2708, seconds)
     yield _point_clouds(clouds=2 if quick else 8, points=40 if quick else 1024, seconds=seconds)

@@ -47,12 +47,14 @@ def features_of(kind: str, graphs: int, nodes: int, width: int) -> Tensor:
 def run(quick: bool) -> Rows:
     seconds = 0.005 if quick else 0.5
     for kind in _KINDS:
-        for graphs, nodes, width, degree in [(2, 30, 80, 6)] if quick else _CASES:
+        cases = [(2, 30, 80, 6)] if quick else _CASES
+        for graphs, nodes, width, degree in cases:
             case = f"{graphs} × {nodes:,} × {width:,}, degree {degree}"
             ratios = _ratios(features_of(kind, graphs, nodes, width), degree, seconds)
             for task, ratio in ratios.items():
                 yield {"task": task, "case": case, "kind": kind, "ratio": ratio}
-    for graphs, nodes in [(2, 30)] if quick else _CURVES:
+    batches = [(2, 30)] if quick else _CURVES
+    for graphs, nodes in batches:
         for width in _WIDTHS:
             ratios = _ratios(features_of("Gaussian", graphs, nodes, width), 6, seconds / 3)
             for task, ratio in ratios.items():

@@ -36,7 +36,8 @@ class _GaussianCost(ruptures.costs.CostNormal):
 
 
 def run(quick: bool) -> Rows:
-    for name in ["irish_wind"] if quick else data.TABLES:
+    names = ["irish_wind"] if quick else data.TABLES
+    for name in names:
         folder = data.find(f"signals/{name}")
         if folder is None:
             continue

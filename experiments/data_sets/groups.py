@@ -65,7 +65,8 @@ def run(quick: bool) -> Rows:
                 second[:, target] += strength * second[:, source]
                 p_value = test(first, second, estimator=estimator).edge_p_values[source, target]
                 yield _row("power", method, p_value <= _LEVEL) | {"strength": strength}
-    for tables in [10] if quick else (100, 1000):
+    counts = [10] if quick else (100, 1000)
+    for tables in counts:
         x = torch.randn(2, tables // 2, 10 if quick else 100, 200)
         seconds, _ = timed(partial(compare, *x, progress=False), 0.01 if quick else 8)
         yield _row("seconds", f"{tables:,} tables", seconds)

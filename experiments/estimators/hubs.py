@@ -18,7 +18,8 @@ def run(quick: bool) -> Rows:
     count = 1 if quick else 32
     setting = {"num_hidden": 0, "num_signals": 2000, "noise": 0.1}
     neural = NeuralGLOPSS.from_pretrained().requires_grad_(False)
-    for family in FAMILIES[3:4] if quick else FAMILIES[:4]:
+    families = FAMILIES[3:4] if quick else FAMILIES[:4]
+    for family in families:
         tuning, test = (
             draw(use, count, family, 24, num_hubs=2, **setting) for use in ("tuning", "test")
         )

@@ -73,7 +73,8 @@ def run(quick: bool) -> Rows:
     }
     makers = {name: maker for name, (maker, _) in _ITERATIONS.items()}
     for name, maker in (makers | {"ADMM with a learned proximal step": LearnedProx}).items():
-        for depth in _DEPTHS if name in makers and not quick else [_MAIN_DEPTH]:
+        depths = _DEPTHS if name in makers and not quick else [_MAIN_DEPTH]
+        for depth in depths:
             models = {"trained": _trained(maker, depth, "optimum", steps)}
             if name in makers:
                 models["fixed"] = _best_fixed(name, grids[name], depth)

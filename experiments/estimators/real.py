@@ -76,7 +76,8 @@ def strongest(scores: Tensor) -> Tensor:
 def run(quick: bool) -> Rows:
     methods = _methods()
     general = methods[_SHOWN[0]]
-    for name in ["irish_wind"] if quick else data.TABLES:
+    names = ["irish_wind"] if quick else data.TABLES
+    for name in names:
         if folder := data.find(f"signals/{name}"):
             tables, truth = data.scored_table(folder)
             for x in tables[..., : 200 if quick else None]:
@@ -97,7 +98,8 @@ def run(quick: bool) -> Rows:
         x, truth, _ = sample_table(model, nodes, num_signals=length, seed=rng)
         yield from _calibration("simulated", general(x).probability, truth)
 
-    for name in () if quick else ("senate109", "sp500"):
+    labelled = () if quick else ("senate109", "sp500")
+    for name in labelled:
         if folder := data.find(f"signals/{name}"):
             table = data.signals(folder)
             labels = torch.from_numpy(pd.factorize(data.node_facts(folder, table.names).label)[0])

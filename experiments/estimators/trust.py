@@ -110,7 +110,8 @@ def run(quick: bool) -> Rows:
 
 def _rankings(estimators: dict[str, Any], quick: bool) -> Rows:
     rng = generator("bootstrap")
-    for length, family in [(100, FAMILIES[0])] if quick else product((100, 2000), FAMILIES * 10):
+    cases = [(100, FAMILIES[0])] if quick else product((100, 2000), FAMILIES * 10)
+    for length, family in cases:
         model = str(rng.choice(SIGNAL_MODELS))
         nodes = int(rng.integers(12, 51))
         x, truth, _ = sample(family, nodes, num_signals=length, model=model, seed=rng)

@@ -130,7 +130,8 @@ def with_one_pair(rng: np.random.Generator, nodes: int) -> np.ndarray:
 def run(quick: bool) -> Rows:
     model = TableGLOPSS.from_pretrained()
     parts = {"known": KNOWN | {"one true pair, 100 rows": with_one_pair}, "fresh": FRESH}
-    for nodes, trials in {5: 1}.items() if quick else {5: 40, 20: 20, 100: 8}.items():
+    trials_by_size = {5: 1}.items() if quick else {5: 40, 20: 20, 100: 8}.items()
+    for nodes, trials in trials_by_size:
         for part, kinds in parts.items():
             for name, kind in kinds.items():
                 rng = generator("unrelated", name, nodes)
