@@ -8,6 +8,7 @@ from .._signals.dependence import PairTests
 # Of an edge by the general weights. On simulated validation tables it costs under 0.005 of the
 # best F-score, and it keeps out chance edges.
 _LEAST_PROBABILITY = 0.25
+_SURE = 0.9  # a probability of theirs that noise seldom reaches
 _UNPROVEN_PER_PROVEN = 2  # after the first, which may have passed by chance
 _SURELY_LINKED = 3  # proven edges, from which any other stays if it is likelier than not
 _ENOUGH_IN_COMMON = 60  # observations, or half of a shorter table's
@@ -24,13 +25,16 @@ def likeliest(probability: Tensor) -> Tensor:
     return kept
 
 
-def general_edges(probability: Tensor, is_dependent: Tensor) -> Tensor:
+def general_edges(probability: Tensor, is_dependent: Tensor, is_correlated: Tensor) -> Tensor:
     """The pairs that the general weights keep, as booleans `[graphs, nodes, nodes]`.
 
     A short table of noise can look like a weak, dense graph. So a table has no graph unless it
-    `is_dependent`, `[graphs]`.
+    `is_dependent`, `[graphs]`. One table of noise in twenty passes that test, so it must also have
+    a sure pair, or be `is_correlated` as a whole.
     """
-    return is_dependent.view(-1, 1, 1) & likeliest(probability) & (probability > _LEAST_PROBABILITY)
+    has_sure_pair = probability.amax((1, 2)) > _SURE
+    has_graph = is_dependent & (is_correlated | has_sure_pair)
+    return has_graph.view(-1, 1, 1) & likeliest(probability) & (probability > _LEAST_PROBABILITY)
 
 
 def supported(chosen: Tensor, probability: Tensor, found: PairTests) -> Tensor:

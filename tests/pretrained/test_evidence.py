@@ -52,6 +52,12 @@ def test_the_three_judges_of_independence_agree(model):
     assert not NeuralGLOPSS.from_pretrained("general")(x).adjacency[independent].any()
 
 
+def test_the_general_weights_keep_no_graph_of_the_noise_that_passes_by_chance():
+    x = torch.randn(400, 12, 60)
+    graphs = NeuralGLOPSS.from_pretrained("general")(x)
+    assert graphs.adjacency.any((1, 2)).sum() <= 3
+
+
 @pytest.mark.parametrize("name", SHARED)
 def test_what_nodes_share_is_named_and_drawn(name, model):
     kind, finding = SHARED[name]
@@ -61,6 +67,14 @@ def test_what_nodes_share_is_named_and_drawn(name, model):
         graph = model(x)
     assert message in graph.warnings
     assert message[:40] in draw_graph(graph).get_supxlabel()
+
+
+@pytest.mark.parametrize("period", [7, 24])
+def test_a_shared_cycle_is_named_with_its_period(period):
+    cycle = torch.sin(2 * torch.pi * torch.arange(840) / period)
+    findings = diagnose(torch.randn(8, 840) + cycle)
+    (message,) = [found.message for found in findings if found.kind == "cycle"]
+    assert f"about {period} observations" in message
 
 
 def test_a_graph_of_a_batch_has_its_own_warnings(model):

@@ -19,6 +19,7 @@ from .inputs import NUM_INPUTS, Summary, general_features, summarise
 from .network import GeneralNetwork
 
 MAX_TABLE_NODES = 1000  # such a table takes about 2 GB
+_LEAST_EXCESS = 3.0  # standard deviations of the sum of all squared correlations, on white noise
 
 
 class _TableGraph(NeuralGraph):
@@ -84,13 +85,15 @@ class GeneralEstimator:
         space = PairSpace(varies.to(working_dtype(layout)), varies)
         if summary is None:
             features = space.real.repeat(1, 1, NUM_INPUTS)
+            is_correlated = is_dependent
         else:
             features = general_features(summary, space).to(space.grid)
+            is_correlated = _exceeds_white_noise(summary, space.counts)
         edges = self.network.probabilities(features, space)
         graphs: list[Graph] = []
         for depth, before, after in wanted_layers(edges, every_layer):
             probability = space.matrices(after)[:, 0]
-            weights = probability * general_edges(probability, is_dependent)
+            weights = probability * general_edges(probability, is_dependent, is_correlated)
             graph = _TableGraph(
                 layout.restore_matrix(weights),
                 probability=layout.restore_matrix(probability),
@@ -102,6 +105,14 @@ class GeneralEstimator:
     @staticmethod
     def loss(graph: NeuralGraph, truth: Tensor) -> Tensor:
         return GeneralNetwork.loss(graph.probability, truth, nodes_in_each(graph))
+
+
+def _exceeds_white_noise(summary: Summary, num_nodes: Tensor) -> Tensor:
+    """Whether all the correlations together are larger than those of white noise, `[graphs]`."""
+    z = summary.uncentred * (summary.length - 1).sqrt()
+    z.diagonal(0, 1, 2).zero_()
+    pairs = (num_nodes * (num_nodes - 1)).view(-1)
+    return z.square().sum((1, 2)) - pairs > _LEAST_EXCESS * 2 * pairs.sqrt()
 
 
 def _padded_scores(x: Tensor, least_nodes: int) -> Tensor:
