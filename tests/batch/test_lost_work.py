@@ -30,6 +30,17 @@ def test_of_two_jobs_that_start_together_one_is_refused(tmp_path):
         learn_all(GLOPSS(5), Overtaken([signals()]), tmp_path, progress=False)
 
 
+def test_a_folder_of_a_later_release_is_left_alone(tmp_path):
+    learn_all(GLOPSS(2), [signals()], tmp_path, progress=False)
+    manifest = tmp_path / "glopss-batch.json"
+    record = json.loads(manifest.read_text())
+    later = json.dumps(record | {"version": record["version"] + 1})
+    manifest.write_text(later)
+    with pytest.raises(ValueError, match="upgrade glopss-torch"):
+        learn_all(GLOPSS(2), [signals()], tmp_path, progress=False)
+    assert manifest.read_text() == later
+
+
 def as_version_2(folder):
     manifest = folder / "glopss-batch.json"
     record = json.loads(manifest.read_text())

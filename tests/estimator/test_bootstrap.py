@@ -33,6 +33,12 @@ def test_frequencies_are_those_of_a_loop_over_the_resamples():
     assert 0 < graph.adjacency.count_nonzero() < whole.count_nonzero()
 
 
+def test_an_edge_at_the_threshold_stays():
+    graph = Bootstrap(Spy(), 10, threshold=1.0)(X)
+    assert graph.adjacency.any()
+    assert torch.equal(graph.adjacency > 0, graph.frequency == 1)
+
+
 def test_it_is_seeded_and_bounded_memory_changes_nothing(monkeypatch):
     state = torch.get_rng_state()
     expected = Bootstrap(Spy(), 20)(X).frequency

@@ -23,3 +23,11 @@ def test_a_graph_alone_equals_itself_in_a_batch(nodes, count, power, seed, ties)
 def test_outliers_do_not_hold_up_the_other_nodes(solver, seed):
     torch.manual_seed(seed)
     assert GLOPSS(10, solver=solver)(points("outliers", 300)).iterations <= 10
+
+
+def test_an_outlier_has_a_bounded_say_in_the_scale():
+    x = torch.randn(40, 5).double()
+    far = torch.cat([x, torch.full((1, 5), 1e4)])
+    farther = torch.cat([x, torch.full((1, 5), 1e6)])
+    estimator = GLOPSS(6, solver="newton")
+    assert_same(estimator(far).adjacency[:40, :40], estimator(farther).adjacency[:40, :40], 1e-4)

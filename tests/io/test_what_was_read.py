@@ -130,6 +130,13 @@ def test_rows_that_run_newest_first_are_put_in_time_order(clock):
     assert "time order" not in oldest_first.notes[-1]
 
 
+def test_rows_in_no_order_stay_as_they_are():
+    order = [59, *np.random.default_rng(0).permutation(np.arange(1, 59)), 0]
+    table = read(with_columns(0, {"date": np.array(DAYS)[order]}))
+    assert_is(table)
+    assert not any("time order" in note for note in table.notes)
+
+
 def test_a_countdown_is_no_time():
     assert_is(read(with_columns(0, {"rank": np.arange(60)[::-1]})))
 

@@ -10,6 +10,7 @@ import torch
 
 from experiments.data_sets.studies import CASES, false_alarm, simulated
 from glopss_torch import GLOPSS, associate
+from glopss_torch._statistics.linear import Model
 from glopss_torch.plot import draw_association
 
 NAMES = [f"r{node}" for node in range(20)]
@@ -116,6 +117,23 @@ def test_the_false_discovery_rates_are_those_of_welchs_test():
     p_values = scipy.stats.ttest_ind(values[:20], values[20:], equal_var=False).pvalue
     found = associate(tables, HALVES, estimator=correlations).edge_q_values[i, j]
     np.testing.assert_allclose(found, scipy.stats.false_discovery_control(p_values), atol=0.02)
+
+
+def test_the_statistic_is_welchs_in_small_groups_of_unequal_spread(monkeypatch):
+    statistics = []
+    t_squared = Model.t_squared
+
+    def recorded(model, orders):
+        statistics.append(t_squared(model, torch.arange(12)[None])[0])
+        return t_squared(model, orders)
+
+    monkeypatch.setattr(Model, "t_squared", recorded)
+    tables = torch.cat([torch.randn(4, 5, 200), torch.randn(8, 5, 200).cumsum(-1)])
+    associate(tables, ["few"] * 4 + ["many"] * 8, estimator=correlations, permutations=99)
+    i, j = np.triu_indices(5, 1)
+    values = correlations(tables)[:, i, j].numpy()
+    welch = scipy.stats.ttest_ind(values[:4], values[4:], equal_var=False).statistic
+    np.testing.assert_allclose(statistics[0], welch**2, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("has_covariate", [False, True])

@@ -191,3 +191,11 @@ def test_the_command_pairs_tables_by_their_names(glopss, tmp_path):
     assert "the graphs differ: p = 0.0078" in glopss(*command)[2]
     (tmp_path / "after/p.csv").rename(tmp_path / "after/z.csv")
     assert "p, z stand(s) in one group only" in glopss(*command)[2]
+
+
+@pytest.mark.parametrize("keys", ["pqrx", "pqrss"], ids=["another", "repeated"])
+def test_pairs_need_the_same_keys_each_once(keys):
+    first = dict(zip("pqrs", subjects(4), strict=True))
+    second = pd.Series(frames(subjects(len(keys))), index=list(keys))
+    with pytest.raises(ValueError, match="keys do not pair off"):
+        compare(first, second, paired=True)

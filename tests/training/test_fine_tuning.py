@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from torch.utils.data import DataLoader
 
 from glopss_torch import GLOPSS, NeuralGLOPSS, TableGLOPSS, UnrolledGLOPSS
@@ -127,3 +127,35 @@ def test_a_run_starts_from_stored_weights(glopss, tmp_path):
     status, _, message = glopss(*options, "--output", tmp_path / "other")
     assert status != 0
     assert "do not fit" in message
+
+
+def test_the_learning_rate_warms_up_and_then_falls_to_zero():
+    learner = GraphLearner(GLOPSS(3, learnable=True), learning_rate=0.1)
+    rates = []
+
+    class Recorder(Callback):
+        def on_before_optimizer_step(self, trainer, module, optimizer):
+            rates.append(optimizer.param_groups[0]["lr"])
+
+    trainer = Trainer(
+        max_steps=100,
+        accelerator="cpu",
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        callbacks=[Recorder()],
+    )
+    trainer.fit(learner, DataLoader(trees([8]), collate_fn=collate))
+    peak = int(np.argmax(rates))
+    assert 0 < peak < 20
+    assert rates[peak:] == sorted(rates[peak:], reverse=True)
+    assert rates[-1] < rates[peak] / 100
+
+
+@pytest.mark.parametrize("make", [lambda: GLOPSS(3, learnable=True), NeuralGLOPSS.from_pretrained])
+def test_an_undirected_estimator_counts_an_effect_as_an_edge_of_both_ends(make):
+    x, truth, _ = collate(trees([12]))
+    learner = GraphLearner(make())
+    graph = learner.estimator(x)
+    assert_same(learner.loss(graph, -truth.triu()), learner.loss(graph, truth))
