@@ -1,6 +1,7 @@
 """MATLAB files, by SciPy, or for version 7.3 as HDF5."""
 
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,7 +34,9 @@ def read_mat(path: Path, key: str | None) -> Any:
             shapes[name] = shape
 
     def load(name: str) -> Any:
-        return scipy.io.loadmat(sources[name], variable_names=[name])[name]
+        # SciPy warns that it will return a sparse array for a sparse matrix. Either will do.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            return scipy.io.loadmat(sources[name], variable_names=[name])[name]
 
     has_table = any(min(shape) > 1 for shape in shapes.values())
     fields = {}

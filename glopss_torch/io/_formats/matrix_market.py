@@ -1,5 +1,6 @@
 """Matrix Market files, and the folders of 10x Genomics that give one its names."""
 
+import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,9 @@ def _stored_matrix(path: Path, stays_sparse: bool) -> Any:
         stored = entries if layout == "coordinate" else (entries - rows) // 2  # if it is symmetric
         if stored * _LEAST_BYTES_PER_ENTRY > plain.stat().st_size:
             raise ValueError(f"it declares {entries:,} entries, and is cut short; save it again")
-        return scipy.io.mmread(file)
+        # SciPy warns that it will return a sparse array for a sparse matrix. Either will do.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            return scipy.io.mmread(file)
 
 
 def is_10x(path: Path) -> bool:
