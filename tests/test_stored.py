@@ -195,11 +195,18 @@ def test_pickled_tables_findings_and_training_objects(third):
     torch.testing.assert_close(drawn, expected["drawn"], equal_nan=True)
 
 
+def as_older_torch_prints(text):
+    """Its `LayerNorm` does not show the bias."""
+    return text.replace("affine=True, bias=True", "affine=True")
+
+
 def test_pickled_iterations_and_table_networks_keep_their_graphs_options_and_state(sixth):
     stored, expected = sixth
     for name, estimator in stored["estimators"].items():
         assert_same(estimator(expected["x"]), expected["adjacency"][name], 1e-5)
-        assert repr(estimator) == expected["repr"][name]
+        assert as_older_torch_prints(repr(estimator)) == as_older_torch_prints(
+            expected["repr"][name]
+        )
         assert list(estimator.state_dict()) == list(expected["state"][name])
         estimator.load_state_dict(expected["state"][name])
 

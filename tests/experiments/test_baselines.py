@@ -12,6 +12,7 @@ from tests.support import assert_same, signals, squared
 
 X = signals(7, 200).numpy()
 Z = distances(signals(7, 200))
+CAREFUL = conic.ACCURATE | {"max_step_fraction": 0.9}  # with longer steps, Clarabel can stall
 
 
 @pytest.mark.parametrize(
@@ -20,8 +21,8 @@ Z = distances(signals(7, 200))
         lambda z: log_degree.pdgl(z / 4, maxit=50_000, tol=1e-10),
         lambda z: log_degree.after(log_degree.fdpg(z / 4), 300),
         lambda z: log_degree.after(log_degree.padmm(z / 4), 300),
-        lambda z: conic.gsm(z, "low_rank", **conic.ACCURATE).adjacency,
-        lambda z: conic.gsm(z, "column_sparse", **conic.ACCURATE).adjacency,
+        lambda z: conic.gsm(z, "low_rank", **CAREFUL).adjacency,
+        lambda z: conic.gsm(z, "column_sparse", **CAREFUL).adjacency,
     ],
     ids=["PDGL", "FDPG", "pADMM-GL", "Gsm-LR", "Gsm-GL"],
 )
@@ -62,6 +63,8 @@ def test_jh_gsr_agrees_with_its_matrix_form():
 
 @pytest.mark.parametrize("latent", [False, True])
 def test_graphical_lassos_agree_with_cvxpy(latent):
+    if latent:
+        pytest.importorskip("gglasso")
     sparse = cp.Variable((7, 7), symmetric=True)
     low = cp.Variable((7, 7), PSD=True)
     precision = sparse - low if latent else sparse
