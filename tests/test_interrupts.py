@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from glopss_torch._exact.numba.threads import in_threads
 from tests.support import finish, launch
 
 INTERRUPTED = """
@@ -48,6 +49,31 @@ assert set(caught) == {KeyboardInterrupt, TimeoutError}
 torch.testing.assert_close(step(), expected)
 """
 
+AT_EVERY_LINE = """
+import itertools, sys, time
+from glopss_torch._exact.numba.threads import in_threads
+
+def interrupt_at(moment):
+    steps = itertools.count()
+    def trace(frame, event, argument):
+        if event in ("line", "return") and next(steps) == moment:
+            raise KeyboardInterrupt
+        return trace
+    return trace
+
+calls = [lambda: 1, lambda: time.sleep(0.002) or 2]
+in_threads(calls)
+for moment in itertools.count():
+    try:
+        sys.settrace(interrupt_at(moment))
+        results = in_threads(calls)
+        sys.settrace(None)
+        break
+    except KeyboardInterrupt:
+        pass
+assert results == [1, 2] and moment > 5
+"""
+
 WHILE_COMPILING = """
 import signal, sys, torch
 from glopss_torch import GLOPSS
@@ -71,6 +97,15 @@ torch.testing.assert_close(GLOPSS()(x).adjacency, GLOPSS(solver="newton")(x).adj
 def test_signals_during_a_training_loop(shape, threads, tmp_path):
     (tmp_path / "program.py").write_text(INTERRUPTED)
     finish(launch(tmp_path / "program.py", shape, threads, command=[sys.executable]))
+
+
+def test_ctrl_c_at_each_step_of_waiting_for_threads():
+    finish(launch(AT_EVERY_LINE, command=[sys.executable, "-c"]))
+
+
+def test_an_error_in_a_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        in_threads([lambda: 1, lambda: 1 / 0])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")

@@ -1,9 +1,9 @@
 """Share the kernel's work among as many threads as torch uses."""
 
+import _thread
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
@@ -37,6 +37,45 @@ def in_threads(calls: Sequence[Callable[[], Result]]) -> list[Result]:
     if len(calls) == 1:
         return [calls[0]()]
     pause_idle_threads()
-    with ThreadPoolExecutor(len(calls) - 1) as pool:
-        others = [pool.submit(call) for call in calls[1:]]
-        return [calls[0](), *(other.result() for other in others)]
+    workers = []
+    try:
+        for call in calls[1:]:
+            workers.append(_Worker(call))
+        return [calls[0](), *(worker.result() for worker in workers)]
+    finally:
+        for worker in workers:
+            worker.wait()
+
+
+class _Worker(Generic[Result]):
+    """One call in a thread of its own.
+
+    `threading` and `concurrent.futures` wait in Python code, where a Ctrl-C can break their locks
+    and come out as a `RuntimeError`. A plain lock is taken in one step.
+    """
+
+    def __init__(self, call: Callable[[], Result]) -> None:
+        self._error: BaseException | None = None
+        self._is_done = False
+        self._running = _thread.allocate_lock()
+        self._running.acquire()
+        _thread.start_new_thread(self._run, (call,))
+
+    def wait(self) -> None:
+        if not self._is_done:
+            self._running.acquire()
+
+    def result(self) -> Result:
+        self.wait()
+        if self._error is not None:
+            raise self._error
+        return self._result
+
+    def _run(self, call: Callable[[], Result]) -> None:
+        try:
+            self._result = call()
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._is_done = True
+            self._running.release()
