@@ -131,6 +131,8 @@ def test_solvers_agree_on_sparse_binary_rows_of_which_many_are_zero(seed):
 
 @pytest.mark.parametrize("columns", ["scan", ["scan"]])
 def test_features_in_a_column_transformer(columns):
+    if columns == "scan":  # before that version, `set_output` drops the index of a Series
+        pytest.importorskip("sklearn", minversion="1.7.2")
     subjects = pd.DataFrame({"scan": pd.Series(frames(4)), "age": [30, 40, 50, 60]})
     subjects.index = [7, 5, 3, 1]
     steps = ColumnTransformer([("graph", GraphFeatures(), columns)], remainder="passthrough")
