@@ -41,5 +41,13 @@ def test_a_constant_node_becomes_zero_and_infinity_is_refused():
             prepare(torch.tensor([[0.0], [torch.inf]]))
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_normal_scores_in_any_dtype_and_under_a_transform(dtype):
+    x = torch.randint(9, (3, 200)).double()
+    expected = normal_scores(x)
+    torch.testing.assert_close(normal_scores(x.to(dtype)), expected.to(dtype))
+    torch.testing.assert_close(torch.func.grad(lambda x: (x * normal_scores(x)).sum())(x), expected)
+
+
 def test_innovations_have_a_gradient():
     assert torch.autograd.gradcheck(innovations, torch.randn(2, 9).double().requires_grad_())

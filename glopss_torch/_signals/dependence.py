@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .transforms import innovations, normal_scores
+from .transforms import innovations, normal_scores, sorted_rows
 
 MAX_LAG = 5
 _FALSE_DISCOVERIES = 0.05
@@ -202,7 +202,8 @@ def _band_medians(power: Tensor, width: int) -> Tensor:
     width = min(width, count)
     starts = torch.arange(0, count, width, device=power.device).clamp_max(count - width)
     bands = power.unfold(-1, width, 1)[..., starts, :]
-    return bands.sort().values[..., width // 2].repeat_interleave(width, -1)[..., :count]
+    rising, _ = sorted_rows(bands)
+    return rising[..., width // 2].repeat_interleave(width, -1)[..., :count]
 
 
 def _ranks(scores: Tensor) -> Tensor:

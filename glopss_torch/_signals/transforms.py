@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.checks import as_tensor
+from .._core.operators import is_traced
 
 
 def normal_scores(x: Tensor) -> Tensor:
@@ -19,15 +20,15 @@ def normal_scores(x: Tensor) -> Tensor:
     """
     x = _checked(x).detach()
     seen = ~x.isnan()
-    values, order = x.where(seen, torch.inf).contiguous().sort(-1)
+    values, order = sorted_rows(x.where(seen, torch.inf))
     dtype = torch.promote_types(x.dtype, torch.float32)
     # Twice the mean rank, from the first and the last place of each run of ties.
     place = torch.arange(1, x.shape[-1] + 1, device=x.device)
     tied = values[..., 1:] == values[..., :-1]
     first = place.masked_fill(pad(tied, (1, 0)), 0).cummax(-1).values
-    twice = first + place.masked_fill(pad(tied, (0, 1)), len(place)).flip(-1).cummin(
-        -1
-    ).values.flip(-1)
+    ends = place.masked_fill(pad(tied, (0, 1)), len(place))
+    last = ends.flip(-1).cummin(-1).values.flip(-1)
+    twice = first + last
     count = 2 * seen.sum(-1, keepdim=True) + 2
     # From the nearer tail, where the quantile keeps its digits.
     size = torch.special.ndtri(twice.minimum(count - twice).to(dtype) / count)
@@ -63,6 +64,18 @@ def innovations(x: Tensor) -> Tensor:
     return (
         (size * (now - slope * before).where(paired, first)).where(seen, torch.nan).to(given.dtype)
     )
+
+
+def sorted_rows(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising values and their places, with ties in any order.
+
+    On a CPU, NumPy sorts five times as fast as torch.
+    """
+    x = x.detach().contiguous()
+    if not x.is_cpu or is_traced(x) or x.dtype == torch.bfloat16:
+        return x.sort(-1)
+    order = torch.from_numpy(x.numpy().argsort(-1))
+    return x.gather(-1, order), order
 
 
 def _centred(x: Tensor, counted: Tensor) -> Tensor:
