@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import listing
+from .._core.precision import lower_median
 from .dependence import power_over_background
 from .transforms import normal_scores
 
@@ -82,7 +83,7 @@ def _cycle(scores: Tensor) -> Iterator[CommonCause]:
     """A frequency that stands out in most nodes."""
     length = scores.shape[1]
     _, excess = power_over_background(scores)
-    typical = excess.nanmedian(0).values
+    typical = lower_median(excess.T).view(-1)
     typical[:4] = 0  # so few cycles may be a drift
     is_peak = typical > math.log(length) + _CYCLE + 10 / len(scores)
     if is_peak.any():
@@ -108,7 +109,7 @@ def _shifts(scores: Tensor) -> Iterator[CommonCause]:
         if not 4 <= window <= length // 5:
             continue
         squares = _jumps(scores, window).square().clamp_max(25)
-        usual = squares.mean(0).nanmedian().clamp_min(1)
+        usual = lower_median(squares.mean(0)).clamp_min(1)
         is_shared = (squares > 3 * usual).sum(0) >= max(3, 0.3 * nodes)
         size = squares.mean(0) * is_shared
         is_largest = size == torch.max_pool1d(size[None], 2 * window + 1, 1, window)[0]
@@ -143,6 +144,5 @@ def _jumps(scores: Tensor, window: int) -> Tensor:
     variances = running_mean(scores.square()) - means.square()
     jumps = means[:, window:] - means[:, :-window]
     within = (variances[:, window:] + variances[:, :-window]) / (window - 1)
-    typical = jumps[:, :: window // 2].abs().nanmedian(1, keepdim=True).values
-    usual = (1.48 * typical).square()
+    usual = (1.48 * lower_median(jumps[:, :: window // 2].abs())).square()
     return jumps * within.maximum(usual).clamp_min(1e-6).rsqrt()
