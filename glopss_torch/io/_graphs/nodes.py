@@ -17,20 +17,15 @@ def read_column(source: str, names: list[str], column: str) -> list[str]:
         header, rows = _by_name(source)
         if column.lower() not in header:
             raise ValueError(f"it has no column {column!r}; the columns are {', '.join(header)}")
-        if not any(name in rows for name in names):
-            raise ValueError("it names none of the nodes; call the column of their names 'name'")
-        return [rows.get(name, {}).get(column.lower(), "") for name in names]
+        return _column(rows, names, column.lower())
 
 
 def read_facts(source: str, names: list[str]) -> dict[str, list[str]]:
     """Every column but the names and the coordinates, in the order of the `names`."""
     with reading(source):
-        header, _ = _by_name(source)
-    axes = next((axes for axes in _AXES if set(axes) <= set(header)), ())
-    left_out = {"name" if "name" in header else header[0], *axes}
-    return {
-        column: read_column(source, names, column) for column in header if column not in left_out
-    }
+        header, rows = _by_name(source)
+        left_out = {header[_place_of_names(header)], *_axes_in(header)}
+        return {column: _column(rows, names, column) for column in header if column not in left_out}
 
 
 def read_positions(
@@ -39,7 +34,8 @@ def read_positions(
     """At their true aspect. None if there are no coordinates, and they are not `needed`."""
     with reading(source):
         header, rows = _by_name(source)
-        if not (axes := next((axes for axes in _AXES if set(axes) <= set(header)), None)):
+        axes = _axes_in(header)
+        if not axes:
             if not needed:
                 return None
             raise ValueError("it has no coordinates; call them x and y, or longitude and latitude")
@@ -65,8 +61,24 @@ def read_names(source: str, names: list[str]) -> list[str]:
 
 
 def _by_name(source: str) -> tuple[list[str], dict[str, dict[str, str]]]:
-    """The names are in the column called "name", or else in the first."""
+    """The header in lower case, and each node's cells by their columns."""
     first, *rows = read_records(Path(source)) or [[""]]
     header = [name.lower() for name in first]
-    place = header.index("name") if "name" in header else 0
+    place = _place_of_names(header)
     return header, {row[place]: dict(zip(header, row, strict=False)) for row in rows if row[place:]}
+
+
+def _place_of_names(header: list[str]) -> int:
+    """That of the column called "name", or else of the first."""
+    return header.index("name") if "name" in header else 0
+
+
+def _axes_in(header: list[str]) -> tuple[str, ...]:
+    """The two columns of coordinates, or none."""
+    return next((axes for axes in _AXES if set(axes) <= set(header)), ())
+
+
+def _column(rows: dict[str, dict[str, str]], names: list[str], column: str) -> list[str]:
+    if not any(name in rows for name in names):
+        raise ValueError("it names none of the nodes; call the column of their names 'name'")
+    return [rows.get(name, {}).get(column, "") for name in names]
