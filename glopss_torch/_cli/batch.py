@@ -149,9 +149,9 @@ def _frame(path: Path, names: list[str]) -> Any:
     _, index, values = read_graph(path, names)
     once = index[0] < index[1]
     return Frame(
-        names,
-        index[:, once].numpy(),
-        {name: column[once].numpy() for name, column in values.items()},
+        names=names,
+        ends=index[:, once].numpy(),
+        values={name: column[once].numpy() for name, column in values.items()},
     )
 
 

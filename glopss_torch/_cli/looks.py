@@ -50,8 +50,7 @@ def page_for(scene: Any, options: Namespace, title: str, positions: Any = None) 
     """With all that the command has said so far. `positions` serve if the options give none."""
     from ..plot._explore.page import page_of
 
-    frame = scene.frames[0]
-    names = [name for name in frame.names if name not in frame.hidden]
+    names = scene.frames[0].observed()
     look = look_of(options, names)
     if look.get("positions") is None:
         look["positions"] = positions

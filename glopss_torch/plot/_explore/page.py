@@ -136,7 +136,7 @@ def page_of(
     if said:
         scene = _with_said(scene, said)
     frame = scene.frames[0]
-    observed = frame.names[: len(frame.names) - len(frame.hidden)]
+    observed = frame.observed()
     columns = {} if facts is None else {str(name): list(values) for name, values in facts.items()}
     for name, values in columns.items():
         if len(values) != len(observed):

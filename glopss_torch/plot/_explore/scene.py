@@ -24,6 +24,10 @@ class Frame(NamedTuple):
     values: dict[str, np.ndarray]  # by their names; NaN where an edge has none
     hidden: frozenset[str] = frozenset()
 
+    def observed(self) -> list[str]:
+        """The names of the nodes that are not hidden."""
+        return [name for name in self.names if name not in self.hidden]
+
 
 class Timeline(NamedTuple):
     """Time runs along one axis, on which frame f lasts from `starts[f]` to `starts[f + 1]`."""
@@ -75,10 +79,10 @@ def on_the_same_nodes(frames: list[Frame]) -> list[Frame]:
     number = {name: place for place, name in enumerate(names)}
     return [
         Frame(
-            names,
-            np.array([number[name] for name in frame.names], int)[frame.ends],
-            frame.values,
-            hidden,
+            names=names,
+            ends=np.array([number[name] for name in frame.names], int)[frame.ends],
+            values=frame.values,
+            hidden=hidden,
         )
         for frame in frames
     ]

@@ -177,7 +177,7 @@ def _thresholds(frames: list[Frame]) -> dict[str, float | None]:
 
 
 def _nodes(frame: Frame) -> str:
-    observed = [name for name in frame.names if name not in frame.hidden]
+    observed = frame.observed()
     return f"{len(observed):,} nodes: {both_ends(observed)}"
 
 

@@ -3,7 +3,6 @@
 const MOST_LABELS = 150; // nodes in view, past which only a chosen one and its neighbours are named
 const LETTER = { width: 6.5, height: 13 }; // pixels
 const MOST_ZOOM = 4; // to a node that was searched for
-const MOST_NEIGHBOURS_IN_TIME = 8;
 const FAINT = 0.12; // the opacity of what is not near the chosen node
 const ROUNDING = 1e-6; // of a value in float32
 
@@ -246,7 +245,7 @@ function showTime(page, frame, chosen) {
   }
   const strongest = [...byNeighbour.values()]
     .sort((first, second) => second.total - first.total)
-    .slice(0, MOST_NEIGHBOURS_IN_TIME);
+    .slice(0, page.most_neighbours);
   fill(page.neighbours, strongest.map(({ other }) => ({ name: page.nodes.data.name[other] })));
   fill(
     page.cells,

@@ -2,6 +2,7 @@
 
 import math
 from importlib.resources import files
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .scene import Scene, Timeline
 _PIXELS_PER_POINT = 1.5
 _NOW = "#F0C000"  # of the band that marks the time on both charts
 _CHART_HEIGHT = 165
+_NEIGHBOURS_IN_TIME = 8  # the rows of the chosen node's chart
 _LEAST_P_VALUE = 1e-4
 
 
@@ -25,13 +27,12 @@ def make_document(
     scene: Scene, points: np.ndarray, colourings: dict[str, Colouring], facts: list[str], title: str
 ) -> Document:
     """`points` and `facts` are each node's place and its text. The first colouring is shown."""
-    names = scene.frames[0].names
+    observed = len(scene.frames[0].observed())
     hidden = len(scene.frames[0].hidden)
     edges = _edge_columns(scene)
     style = _edge_style(scene, edges)
     styles = {
-        name: legends.node_styles(colours, len(names) - hidden, hidden)
-        for name, colours in colourings.items()
+        name: legends.node_styles(colours, observed, hidden) for name, colours in colourings.items()
     }
     parts: dict[str, Any] = _controls(scene, list(colourings))
     parts |= _plot(scene, points)
@@ -42,23 +43,18 @@ def make_document(
         charts = row(parts["curve_chart"], parts["node_chart"], sizing_mode="stretch_width")
         centre += [parts["time_label"], parts["time"], charts]
 
-    update = models.CustomJS(
-        code=files(__package__).joinpath("update.js").read_text("utf-8"),
-        args=parts
-        | {
-            "edges": models.ColumnDataSource(edges),
-            "first_edges": np.cumsum(
-                [0, *(frame.ends.shape[1] for frame in scene.frames)]
-            ).tolist(),
-            "observed": len(names) - hidden,
-            "facts": facts,
-            "style": style,
-            "colourings": list(styles.values()),
-            "sliders": [
-                _slider(name, edges[name], first) for name, first in scene.thresholds.items()
-            ],
-        },
-    )
+    edge_counts = [frame.ends.shape[1] for frame in scene.frames]
+    data = {
+        "edges": models.ColumnDataSource(edges),
+        "first_edges": list(accumulate(edge_counts, initial=0)),
+        "observed": observed,
+        "facts": facts,
+        "style": style,
+        "colourings": list(styles.values()),
+        "sliders": [_slider(name, edges[name], first) for name, first in scene.thresholds.items()],
+    }
+    code = files(__package__).joinpath("update.js").read_text("utf-8")
+    update = models.CustomJS(code=code, args=parts | data)
     for name in ("search", "measure", "threshold", "colour", "time"):
         if name in parts:
             parts[name].js_on_change("value", update)
@@ -120,11 +116,11 @@ def _edge_style(scene: Scene, edges: dict[str, np.ndarray]) -> dict[str, Any]:
     """That of the still pictures."""
     drawn = next(iter(scene.thresholds))
     top, widest = edge_scale(edges[drawn], drawn, len(edges[drawn]) / len(scene.frames))
-    if scene.effects is not None:
+    is_study = scene.effects is not None
+    if is_study:
         drawn = "effect"
         top = float(np.abs(edges[drawn]).max(initial=0)) or 1.0
         widest = 3.0
-    is_study = scene.effects is not None
     return {
         "drawn": drawn,
         "top": top,
@@ -199,10 +195,9 @@ def _plot(scene: Scene, points: np.ndarray) -> dict[str, Any]:
     plot.grid.visible = False
     if scene.effects is not None:
         number = {name: place for place, name in enumerate(scene.network)}
-        ends = np.array([(number[i], number[j]) for i, j in scene.network.edges], int).reshape(
-            -1, 2
-        )
-        plot.segment(*points[ends[:, 0]].T, *points[ends[:, 1]].T, color=GROUND, alpha=0.25)
+        x0, y0 = points[[number[source] for source, _ in scene.network.edges]].T
+        x1, y1 = points[[number[target] for _, target in scene.network.edges]].T
+        plot.segment(x0=x0, y0=y0, x1=x1, y1=y1, color=GROUND, alpha=0.25)
     lines = _source("lines", "x0", "y0", "x1", "y1", "colour", "width", "alpha")
     plot.segment(
         "x0",
@@ -332,8 +327,8 @@ def _time(timeline: Timeline) -> dict[str, Any]:
         source=cells,
     )
     neighbours = _source("neighbours", "name")
-    history.y_range = models.Range1d(7.5, -0.5)
-    history.yaxis.ticker = list(range(8))
+    history.y_range = models.Range1d(start=_NEIGHBOURS_IN_TIME - 0.5, end=-0.5)
+    history.yaxis.ticker = list(range(_NEIGHBOURS_IN_TIME))
     history.yaxis.formatter = models.CustomJSTickFormatter(
         args={"neighbours": neighbours},
         code="return (neighbours.data.name[tick] ?? '').slice(0, 16)",
@@ -349,6 +344,7 @@ def _time(timeline: Timeline) -> dict[str, Any]:
         "node_chart": history,
         "cells": cells,
         "neighbours": neighbours,
+        "most_neighbours": _NEIGHBOURS_IN_TIME,
     }
 
 
