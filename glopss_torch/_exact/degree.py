@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._core.precision import lower_median
-from .problem import Settings
+from .problem import Settings, alpha_or_one
 
 DEFAULT_DEGREE = 6.0
 CALIBRATION = 1.2  # with this, the paper's families come within about 5% of degree 6
@@ -51,7 +51,7 @@ class Scale(NamedTuple):
 
     def alpha_of_all(self) -> Tensor | None:
         """With 1 for the nodes that have none of their own."""
-        return None if self.alpha is None else self.alpha.where(self.alpha > 0, 1.0)
+        return None if self.alpha is None else alpha_or_one(self.alpha)
 
 
 def closed_form(

@@ -9,7 +9,7 @@ from .._signals.distances import pair_distances, pair_gradient
 from . import implicit
 from .known import ends_of, named_pairs
 from .numba import kernel
-from .problem import Edges, Inputs, Settings
+from .problem import Edges, Inputs, Settings, alpha_or_one
 from .tensor.pairs import SparsePairs
 
 _FLOAT32_LOG_SCALE = 40  # beyond this, the gradient in a distance leaves float32's range
@@ -39,7 +39,7 @@ def backward(upstream: Upstream, inputs: Inputs, found: Edges, settings: Setting
             pairs=found.pairs[:, is_edge], weight=found.weight[is_edge], cost=found.cost[is_edge]
         )
     solver = kernel() if settings.solver == "compiled" else implicit
-    alpha = found.alpha.where(found.alpha > 0, 1.0) if settings.balanced else None
+    alpha = alpha_or_one(found.alpha) if settings.balanced else None
     in_cost = solver.cost_gradient(
         found.pairs, found.weight, upstream.weight, found.owner, settings.single, alpha
     )

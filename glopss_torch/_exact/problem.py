@@ -146,6 +146,11 @@ class Optimum(NamedTuple):
     alpha: Tensor = LEFT_OUT_VALUES  # as in `Edges`, for every row of the batch
 
 
+def alpha_or_one(alpha: Tensor) -> Tensor:
+    """Each node's α, from the form in `Edges`, where 0 marks a node that has none of its own."""
+    return alpha.where(alpha > 0, 1.0)
+
+
 def merge(parts: Sequence[Optimum], graphs: int, device: torch.device) -> Optimum:
     """The solutions of disjoint sets of graphs as one, in the widest dtype of the `device`."""
     if len(parts) <= 1:

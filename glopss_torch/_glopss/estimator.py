@@ -14,6 +14,7 @@ from .._admm.step import ADMMState
 from .._core.checks import check_fits, check_positive, check_share, is_sparse
 from .._core.choices import METRICS
 from .._core.guard import refuse_onnx
+from .._core.layout import Layout
 from .._core.options import Option, check_flag, one_of, or_none
 from .._core.parameters import positive
 from .._core.precision import widest
@@ -21,7 +22,7 @@ from .._core.sparse import as_dense, entries_of, in_used_columns
 from .._estimator.base import INPUT_OPTIONS, Estimator, takes_tables
 from .._estimator.pairs import Pairs, weighted_pairs
 from .._exact.operator import degree_as_tensor
-from .._exact.problem import Edges, Inputs
+from .._exact.problem import Edges, Inputs, alpha_or_one
 from .._exact.solve import optimum
 from .._graph import Graph
 from .._signals.distances import distinct_distances, squared_distances
@@ -29,7 +30,7 @@ from .._signals.listed import prepare_listed
 from .._signals.prepare import Signals, for_cosines, prepare_distances
 from .listed import with_listed
 from .method import Method
-from .solve import Penalties, edge_list, graph_fields, iterate, reduced
+from .solve import Penalties, Scalar, edge_list, graph_fields, iterate, reduced
 
 _PENALTIES = ("alpha", "beta", "gamma")
 _SOLVER_OPTIONS = ("solver", "regularizer", "tol", "max_iter", "admm")
@@ -262,18 +263,21 @@ class GLOPSS(Estimator):
 
     def _graph(self, signals: Signals, prior: Pairs = None, allowed: Pairs = None) -> Graph:
         found, gain = self._solve(signals, prior=prior, allowed=allowed)
-        tol = self._method.tolerance(signals.layout.dtype)
-        return Graph(**graph_fields(self._normalized(found), gain, signals.layout, tol))
+        return self._as_graph(found, gain, signals.layout)
+
+    def _as_graph(self, found: Edges, gain: Scalar, layout: Layout) -> Graph:
+        tol = self._method.tolerance(layout.dtype)
+        return Graph(**graph_fields(self._normalized(found), gain, layout, tol))
 
     def _graph_and_dual(self, signals: Signals) -> tuple[Graph, Tensor]:
         """For one graph. λ is in the unit of a squared distance, and −∞ for a node with no edge."""
         found, gain = self._solve(signals)
-        tol = self._method.tolerance(signals.layout.dtype)
-        graph = Graph(**graph_fields(self._normalized(found), gain, signals.layout, tol))
+        graph = self._as_graph(found, gain, signals.layout)
         degrees = found.weight.new_zeros(signals.layout.nodes)
         degrees.index_add_(0, found.pairs.flatten(), found.weight.repeat(2))
-        alpha = found.alpha.where(found.alpha > 0, 1.0) if self.balanced else 1.0
-        return graph, (alpha / degrees / found.log_scale.exp()).where(degrees > 0, -torch.inf)
+        alpha = alpha_or_one(found.alpha) if self.balanced else 1.0
+        dual = alpha / degrees / found.log_scale.exp()
+        return graph, dual.where(degrees > 0, -torch.inf)
 
     def _normalized(self, found: Edges) -> Edges:
         """The weights of a balanced graph have each neighbourhood's units, which this removes."""
