@@ -19,10 +19,11 @@ from .. import data
 from ..harness import Report, Rows, generator, pivot
 from . import calibration
 
+Methods = dict[str, Callable[[Tensor], Any]]
+
 RIDGE = 3.0
 _DEGREE = 6
-_SHOWN = "general weights", "`GLOPSS`", "`GLOPSS`, prepared", "weights for smooth signals"
-_SHOWN_TOO = "correlation", "partial correlation", "graphical lasso"
+_NOT_ON_GROUPS = ("graphical lasso", "bootstrap frequency of `GLOPSS`")
 
 
 def prepared(x: Tensor) -> Tensor:
@@ -47,23 +48,20 @@ def lasso(x: Tensor) -> Tensor:
         return _normalised(torch.from_numpy(fitted.fit(x.T.numpy()).precision_))
 
 
-def _methods() -> dict[str, Callable[[Tensor], Any]]:
+def _methods() -> Methods:
     """The rivals get the prepared signals, from which the general weights' inputs come too."""
     options: dict[str, Any] = {"standardize": True, "nan_policy": "omit"}
-    ours: list[Callable[[Tensor], Any]] = [
-        NeuralGLOPSS.from_pretrained("general"),
-        GLOPSS(**options),
-        lambda x: GLOPSS()(prepared(x)),
-        NeuralGLOPSS.from_pretrained(**options),
-    ]
-    theirs = [
-        lambda x: prepared(x).corrcoef().fill_diagonal_(-1),
-        lambda x: partial_correlation(prepared(x), RIDGE),
-        lambda x: lasso(prepared(x)),
-    ]
     stable = Bootstrap(GLOPSS(**options), progress=False)
-    named = dict(zip(_SHOWN + _SHOWN_TOO, ours + theirs, strict=True))
-    return named | {"bootstrap frequency of `GLOPSS`": lambda x: stable(x).frequency}
+    return {
+        "general weights": NeuralGLOPSS.from_pretrained("general"),
+        "`GLOPSS`": GLOPSS(**options),
+        "`GLOPSS`, prepared": lambda x: GLOPSS()(prepared(x)),
+        "weights for smooth signals": NeuralGLOPSS.from_pretrained(**options),
+        "correlation": lambda x: prepared(x).corrcoef().fill_diagonal_(-1),
+        "partial correlation": lambda x: partial_correlation(prepared(x), RIDGE),
+        "graphical lasso": lambda x: lasso(prepared(x)),
+        "bootstrap frequency of `GLOPSS`": lambda x: stable(x).frequency,
+    }
 
 
 def strongest(scores: Tensor) -> Tensor:
@@ -75,41 +73,55 @@ def strongest(scores: Tensor) -> Tensor:
 @torch.no_grad()
 def run(quick: bool) -> Rows:
     methods = _methods()
-    general = methods[_SHOWN[0]]
     names = ["irish_wind"] if quick else data.TABLES
     for name in names:
-        if folder := data.find(f"signals/{name}"):
-            tables, truth = data.scored_table(folder)
-            for x in tables[..., : 200 if quick else None]:
-                for method, learn in methods.items():
-                    ranking = graph = learn(x)
-                    if isinstance(ranking, Tensor):
-                        graph = strongest(ranking)
-                    scores = average_precision(ranking, truth), f_score(graph, truth)
-                    for task, score in zip(("precision", "f_score"), scores, strict=True):
-                        yield dict(task=task, table=name, method=method, score=float(score))
-                if name not in data.SIMULATED:
-                    yield from _calibration("measured", general(x).probability, truth)
+        yield from _on_known_graph(name, methods, length=200 if quick else None)
 
+    general = methods["general weights"]
     rng = generator("calibration")
-    for model in TABLE_MODELS * (1 if quick else 80):
+    repeats = 1 if quick else 80
+    for model in TABLE_MODELS * repeats:
         nodes = int(rng.integers(10, 100))
         length = round(60 * 30 ** rng.random())
         x, truth, _ = sample_table(model, nodes, num_signals=length, seed=rng)
         yield from _calibration("simulated", general(x).probability, truth)
 
-    labelled = () if quick else ("senate109", "sp500")
-    for name in labelled:
-        if folder := data.find(f"signals/{name}"):
-            table = data.signals(folder)
-            labels = torch.from_numpy(pd.factorize(data.node_facts(folder, table.names).label)[0])
-            same = (labels == labels[:, None]).double().fill_diagonal_(torch.nan)
-            for method in (*_SHOWN, *_SHOWN_TOO[:2]):
-                found = methods[method](table.x)
-                scores = getattr(found, "probability", getattr(found, "adjacency", found))
-                within = float(same[strongest(scores)].mean())
-                yield dict(task="groups", table=name, method=method, score=within)
-            yield dict(task="groups", table=name, method="chance", score=float(same.nanmean()))
+    if not quick:
+        for name in ("senate109", "sp500"):
+            yield from _on_known_groups(name, methods)
+
+
+def _on_known_graph(name: str, methods: Methods, length: int | None) -> Rows:
+    folder = data.find(f"signals/{name}")
+    if not folder:
+        return
+    tables, truth = data.scored_table(folder)
+    for x in tables[..., :length]:
+        for method, learn in methods.items():
+            ranking = learn(x)
+            graph = strongest(ranking) if isinstance(ranking, Tensor) else ranking
+            row = {"table": name, "method": method}
+            yield {"task": "precision", **row, "score": float(average_precision(ranking, truth))}
+            yield {"task": "f_score", **row, "score": float(f_score(graph, truth))}
+        if name not in data.SIMULATED:
+            yield from _calibration("measured", methods["general weights"](x).probability, truth)
+
+
+def _on_known_groups(name: str, methods: Methods) -> Rows:
+    folder = data.find(f"signals/{name}")
+    if not folder:
+        return
+    table = data.signals(folder)
+    labels = torch.from_numpy(pd.factorize(data.node_facts(folder, table.names).label)[0])
+    same = (labels == labels[:, None]).double().fill_diagonal_(torch.nan)
+    for method, learn in methods.items():
+        if method in _NOT_ON_GROUPS:
+            continue
+        found = learn(table.x)
+        scores: Any = getattr(found, "probability", getattr(found, "adjacency", found))
+        within = float(same[strongest(scores)].mean())
+        yield dict(task="groups", table=name, method=method, score=within)
+    yield dict(task="groups", table=name, method="chance", score=float(same.nanmean()))
 
 
 def _calibration(kind: str, probability: Tensor, truth: Tensor) -> Rows:
@@ -120,9 +132,11 @@ def _calibration(kind: str, probability: Tensor, truth: Tensor) -> Rows:
 def report(results: pd.DataFrame) -> Report:
     found: Report = {}
     found["calibration"] = _plot(results[results.task == "calibration"])
-    if len(rows := results[results.task == "groups"]):
+    rows = results[results.task == "groups"]
+    if len(rows):
         found["real_groups"] = pivot(rows, "table", "method", "score").map("{:.2f}".format)
-    if len(rows := results[results.task == "precision"]):
+    rows = results[results.task == "precision"]
+    if len(rows):
         found["real"] = _scores(rows) + " / " + _scores(results[results.task == "f_score"])
     return found
 

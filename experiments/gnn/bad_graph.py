@@ -55,15 +55,19 @@ def run(quick: bool) -> Rows:
     epochs, seeds = (1, 1) if quick else (60, 5)
     names = ["cora_prognn"] if quick else ("cora", "citeseer", "cora_prognn", "citeseer_prognn")
     for name in names:
-        if not (found := citations(name)):
+        found = citations(name)
+        if not found:
             continue
-        task = found[0]
-        points = views(found[0].x)
+        task, graphs = found
+        points = views(task.x)
         train = partial(_train, task, epochs)
         # Nearest neighbours never see the given graph, so one run stands for all its versions.
         others = [] if quick else on_citations(name, epochs, seeds)
         blind = [row for row in others if "neighbours" in row["method"]]
-        for version, index in list(_versions(name, found[1]))[-1 if quick else 0 :]:
+        versions = list(_versions(name, graphs))
+        if quick:
+            versions = versions[-1:]
+        for version, index in versions:
             rows = _with_graph(train, points, index, version == "clean", seeds, quick)
             label = f"{name.removesuffix('_prognn')}, {version}"
             yield from (row | {"data": label} for row in (*blind, *rows))
@@ -99,7 +103,8 @@ def _with_graph(
     yield from rows("given", train, lambda: unweighted(index), [()], hops=(1, 2, 3, 4, 6))
     for method, (repair, settings) in _REPAIRS.items():
         build = cache(lambda kind, *rest, repair=repair: repair(points[kind], index, *rest))
-        yield from (first := list(rows(method, train, build, settings)))
+        first = list(rows(method, train, build, settings))
+        yield from first
         again = _second_graph(train, build, first[0]["setting"], repair, points, index)
         for row in tuned(again, (0.25, 0.6), seeds, by_loss=True):
             yield {"method": f"{method}, second graph", **row}
@@ -142,4 +147,5 @@ def _rows(
 
 
 def _train(task: Task, epochs: int, build: Callable[..., Graph], setting: Any, seed: int) -> Fit:
-    return fit(task, build(*setting[0]), seed, epochs=epochs, hops=setting[1])
+    arguments, hops = setting
+    return fit(task, build(*arguments), seed, epochs=epochs, hops=hops)

@@ -162,7 +162,8 @@ def _backward(ctx: Any, *grad_outputs: Any) -> tuple[Any, ...]:
         prior_factor=None if inputs.prior_factor is None else gradients.prior_factor,
         distances=None if inputs.distances is None else gradients.distances,
     )
-    return *in_inputs, *[None] * len(ctx.settings)
+    in_settings = (None,) * len(ctx.settings)
+    return in_inputs + in_settings
 
 
 def _gradients(*arguments: Any) -> tuple[Tensor, ...]:

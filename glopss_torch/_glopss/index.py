@@ -130,11 +130,9 @@ class NeighborIndex(nn.Module):
         index, weight = graph.edges()
         if not len(weight):
             raise ValueError("no two rows of x can be linked; pass more points, or more distances")
-        is_as_asked = estimator.degree is not None and not estimator.learnable
-        found = len(weight) / int(dual.isfinite().sum())
-        degree = found
-        if is_as_asked:
-            degree = estimator.degree or 0
+        degree = estimator.degree
+        if degree is None or estimator.learnable:
+            degree = len(weight) / int(dual.isfinite().sum())
         self.degree = max(round(degree), 1)
         points = signals.given[:, :0] if estimator.metric == "precomputed" else signals.given
         self.register_buffer("points", points.clone())

@@ -39,9 +39,8 @@ class Automatic(Estimator):
         prepared = torch.cat([levels, normal_scores(innovations(levels))], -1)
         # Under this metric a constant node, whose scores are zero, gets no edge.
         solver = solver_for_one_call(layout.graphs * layout.nodes**2)
-        return GLOPSS(metric="cosine", solver=solver, nan_policy="omit")(
-            prepared, layout.given_mask
-        )
+        estimator = GLOPSS(metric="cosine", solver=solver, nan_policy="omit")
+        return estimator(prepared, layout.given_mask)
 
     def _graphs(self, tables: Sequence[Tensor], known: dict[str, Pairs]) -> list[Graph]:
         if known or max(map(len, tables)) > MAX_TABLE_NODES:

@@ -187,12 +187,8 @@ def smallest_in_rows(tile: Tensor, count: int) -> tuple[Tensor, Tensor]:
     rows, width = tile.shape
     size = min(_PAD, 2 ** max(0, round(math.log2(width / count) / 2)))
     offsets = torch.arange(0, width, width // size, device=tile.device)[:, None]
-    best = (
-        tile.view(rows, size, width // size)
-        .amin(1)
-        .topk(count, largest=False, sorted=False)
-        .indices
-    )
+    minima = tile.view(rows, size, width // size).amin(1)
+    best = minima.topk(count, largest=False, sorted=False).indices
     members = (best[:, None] + offsets).flatten(1)
     values, chosen = tile.gather(1, members).topk(count, largest=False, sorted=False)
     return values, members.gather(1, chosen)

@@ -23,7 +23,8 @@ class Spy(Estimator):
 
 
 def test_frequencies_are_those_of_a_loop_over_the_resamples():
-    graph = Bootstrap(spy := Spy(), 25, threshold=0.8)(X)
+    spy = Spy()
+    graph = Bootstrap(spy, 25, threshold=0.8)(X)
     whole, *drawn = (Spy()(x).adjacency for x in torch.cat(spy.seen))
     assert len(spy.seen) == 2  # the resamples are one batch
     assert_same(graph.frequency, torch.stack(drawn).sign().mean(0))
@@ -45,14 +46,16 @@ def test_it_is_seeded_and_bounded_memory_changes_nothing(monkeypatch):
     assert torch.equal(state, torch.get_rng_state())
     assert not torch.equal(Bootstrap(Spy(), 20, seed=1)(X).frequency, expected)
     monkeypatch.setattr(bootstrap, "_HELD_VALUES", 3 * X.numel())
-    assert torch.equal(Bootstrap(spy := Spy(), 20)(X).frequency, expected)
+    spy = Spy()
+    assert torch.equal(Bootstrap(spy, 20)(X).frequency, expected)
     assert max(map(len, spy.seen)) == 3
 
 
 def test_blocks_are_as_long_as_the_memory():
     noise = torch.randn(6, 800).double()
     for x, least, most in ((noise, 1, 2), (noise.unfold(1, 20, 1).sum(-1), 30, 120)):
-        Bootstrap(spy := Spy(), 10)(x)
+        spy = Spy()
+        Bootstrap(spy, 10)(x)
         times = (spy.seen[1][:, 0, :, None] == x[0]).long().argmax(-1)
         assert least <= 1 / (times.diff() % x.shape[1] != 1).float().mean() <= most
 
@@ -75,7 +78,8 @@ def test_every_second_resample_repeats_fewer_whole_blocks():
     x = torch.randn(3, 1000)
     seen = []
     for shortest in (None, 10):
-        Bootstrap(spy := Spy(), 4, block_length=5, shortest=shortest)(x)
+        spy = Spy()
+        Bootstrap(spy, 4, block_length=5, shortest=shortest)(x)
         seen.append(spy.seen[1])
     for full, short, kept in zip(*seen, (1000, 100, 1000, 10), strict=True):
         assert torch.equal(short, full[:, :kept].repeat(1, 1000 // kept))

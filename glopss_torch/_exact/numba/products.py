@@ -87,9 +87,9 @@ class _Products:
         kept = _none_yet(len(of_node), count, of_node.dtype)
         for tile in self.tiles(rows):
             keep_smallest(tile, of_node, kept)
-        return kept.partners[rows, :-1].astype(np.int64), kept.largest[rows].astype(
-            np.float64
-        ) * self._unit
+        partners = kept.partners[rows, :-1].astype(np.int64)
+        bound = kept.largest[rows].astype(np.float64) * self._unit
+        return partners, bound
 
     def tiles(self, rows: Array) -> Iterator[Tile]:
         """They cover every pair of those rows. A tile holds until the next one."""

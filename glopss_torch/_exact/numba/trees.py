@@ -53,9 +53,8 @@ def solve_by_peeling(
 ) -> None:
     """As `conjugate_gradients`, but it overwrites the system's edges and curvature."""
     _tally(system, edges, peeling)
-    for node in range(
-        free, len(system.rhs)
-    ):  # which stand still, and so hold a tree as a cycle does
+    # The nodes that are not free stand still, and so hold a tree as a cycle does.
+    for node in range(free, len(system.rhs)):
         peeling.degree[node] += 2
     leaves = _peel(system, peeling)
     conjugate_gradients(system, _keep_core(system, edges, peeling), rtol)

@@ -61,11 +61,13 @@ def read_graph(
     is_edge = is_kept.repeat(2) & (values["weight"] > 0)
     heaviest = values["weight"].argsort(descending=True, stable=True)
     heaviest = heaviest[is_edge[heaviest]]
-    keys, first = map(torch.from_numpy, np.unique(keys[heaviest].numpy(), return_index=True))
+    _, first = np.unique(keys[heaviest].numpy(), return_index=True)
+    kept = heaviest[torch.from_numpy(first)]
+    keys = keys[kept]
     return StoredGraph(
         names=names,
         edge_index=torch.stack([keys // max(len(names), 1), keys % max(len(names), 1)]),
-        values={name: column[heaviest[first]] for name, column in values.items()},
+        values={name: column[kept] for name, column in values.items()},
     )
 
 
@@ -97,7 +99,8 @@ def read_own_rows(path: Path, names: Sequence[str]) -> EdgeRows:
         with path.open(encoding="utf-8", newline="") as file:
             rows = _edge_rows(list(csv.reader(file, delimiter="," if suffix == ".csv" else "\t")))
         as_given = {as_text(name): name for name in names}
-        source, target = ([as_given[name] for name in end] for end in (rows.source, rows.target))
+        source = [as_given[name] for name in rows.source]
+        target = [as_given[name] for name in rows.target]
         return rows._replace(nodes=list(names), source=source, target=target)
 
 
